@@ -1,0 +1,55 @@
+"""The interfaces that plugins implement, and the helpers they share. See docs/architecture.md."""
+
+from mfkit.core.alternating import Alternating, Updates
+from mfkit.core.arrays import Array, epsilon, inner, norm
+from mfkit.core.block import Block
+from mfkit.core.closed_form import ClosedForm
+from mfkit.core.errors import FitWarning, PartError, UnsupportedError
+from mfkit.core.hookspecs import Factories, hookimpl
+from mfkit.core.initializer import Initializer
+from mfkit.core.line_search import LineSearch, Sweep
+from mfkit.core.model import MatrixNorm, Model, QuadraticModel
+from mfkit.core.options import check_choice, check_count, check_number, checks_keywords
+from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.point import Point
+from mfkit.core.problem import Evaluation, Problem
+from mfkit.core.registry import resolve
+from mfkit.core.regularizer import Regularizer
+from mfkit.core.threads import map_shards, split
+from mfkit.core.update import Update
+
+__all__ = [
+    "Alternating",
+    "Array",
+    "Block",
+    "Budget",
+    "ClosedForm",
+    "Evaluation",
+    "Factories",
+    "FitWarning",
+    "Initializer",
+    "LineSearch",
+    "MatrixNorm",
+    "Model",
+    "OuterLoop",
+    "PartError",
+    "Point",
+    "Problem",
+    "QuadraticModel",
+    "Regularizer",
+    "Sweep",
+    "UnsupportedError",
+    "Update",
+    "Updates",
+    "check_choice",
+    "check_count",
+    "check_number",
+    "checks_keywords",
+    "epsilon",
+    "hookimpl",
+    "inner",
+    "map_shards",
+    "norm",
+    "resolve",
+    "split",
+]

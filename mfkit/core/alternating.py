@@ -1,0 +1,123 @@
+"""The alternating outer loop: update one block after another."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from mfkit.core import registry
+from mfkit.core.arrays import Array
+from mfkit.core.block import Block
+from mfkit.core.errors import call_part
+from mfkit.core.line_search import Damping, LineSearch
+from mfkit.core.options import check_choice
+from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.point import Point
+from mfkit.core.problem import Problem
+from mfkit.core.update import Update
+
+Updates: TypeAlias = Update | str | Sequence[Update | str]
+
+
+@dataclass
+class _State:
+    updates: dict[int, list[tuple[Update, Any]]]
+    line_search: Any
+
+
+class Alternating(OuterLoop):
+    """Sweep over the blocks in order, improving each with the others fixed.
+
+    Parameters
+    ----------
+    updates : update, list of updates, or dict of those
+        A list is run in order on each block; a dict gives each block, by name, its own.
+        A registered name stands for an update.
+    line_search : LineSearch or str, optional
+        Judges each sweep, and has it redone with a larger proximal weight if it fails.
+    """
+
+    def __init__(
+        self,
+        updates: Updates | Mapping[str, Updates],
+        line_search: LineSearch | str | None = None,
+    ) -> None:
+        self.updates: list[Update] | dict[str, list[Update]] = (
+            {name: _chain(given) for name, given in updates.items()}
+            if isinstance(updates, Mapping)
+            else _chain(updates)
+        )
+        self.line_search: LineSearch | None = None
+        if line_search is not None:
+            self.line_search = registry.resolve(
+                "line_searches", line_search, LineSearch, "line_search"
+            )
+
+    def _updates_of(self, block: Block) -> list[Update]:
+        if not isinstance(self.updates, dict):
+            return self.updates
+        if block.name not in self.updates:
+            raise ValueError(f"updates has no entry for block {block.name!r}.")
+        return self.updates[block.name]
+
+    def check(self, problem: Problem) -> None:
+        for name in self.updates if isinstance(self.updates, dict) else ():
+            check_choice("block", name, [block.name for block in problem.blocks])
+        for block in problem.blocks:
+            for position, update in enumerate([] if block.fixed else self._updates_of(block)):
+                if position == 0 or not update.refines:
+                    update.check(block)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
+        updates = {
+            index: [(update, update.init(block)) for update in self._updates_of(block)]
+            for index, block in enumerate(problem.blocks)
+            if not block.fixed
+        }
+        return _State(updates, self.line_search and self.line_search.init(problem, point))
+
+    def step(self, problem: Problem, point: Point, state: _State) -> Point:
+        if self.line_search is None:
+            return self.sweep(problem, point, state)
+        return call_part(
+            self.line_search,
+            self.line_search.search,
+            problem,
+            point,
+            lambda damping: self.sweep(problem, point, state, damping=damping),
+            state.line_search,
+        )
+
+    def sweep(
+        self,
+        problem: Problem,
+        point: Point,
+        state: _State,
+        *,
+        damping: Damping | None = None,
+        adjust: Callable[[int, Array], Array] | None = None,
+    ) -> Point:
+        """Update each block once.
+
+        `damping` alters a block's model before its updates, and `adjust` its value after them.
+        """
+        for index, updates in state.updates.items():
+            block, x = problem.blocks[index], point[index]
+            model = problem.model(point, index)
+            if damping:
+                model = damping(index, model)
+            for update, memory in updates:
+                better = call_part(update, update.apply, model, block, x, memory)
+                x = block.checked(update, better, x)
+            point = point.replace(index, adjust(index, x) if adjust else x)
+        return point
+
+    def __repr__(self) -> str:
+        search = f", line_search={self.line_search!r}" if self.line_search else ""
+        return f"{type(self).__name__}({self.updates!r}{search})"
+
+
+def _chain(given: Updates) -> list[Update]:
+    updates = given if isinstance(given, list | tuple) else [given]
+    if not updates:
+        raise ValueError("updates is empty: give at least one.")
+    return [registry.resolve("updates", update, Update, "an update") for update in updates]

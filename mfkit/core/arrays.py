@@ -1,0 +1,26 @@
+"""The array type of blocks, and reductions that are safe in float32."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return ⟨a, b⟩ for two matrices, summed in float64 so that float32 does not overflow."""
+    if a.dtype == b.dtype == np.float64 and a.flags.c_contiguous and b.flags.c_contiguous:
+        return float(np.vdot(a, b))
+    return float(np.einsum("ij,ij->", a, b, dtype=np.float64))
+
+
+def norm(a: Array) -> float:
+    """Return the Frobenius norm of a matrix."""
+    return math.sqrt(inner(a, a))
+
+
+def epsilon(dtype: Any) -> float:
+    """Return the relative spacing of the numbers of a floating-point type."""
+    return float(np.finfo(dtype).eps)

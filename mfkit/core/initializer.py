@@ -1,0 +1,18 @@
+"""The initializer interface: where a solve begins."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfkit.core.arrays import Array
+from mfkit.core.options import Part
+from mfkit.core.problem import Problem
+
+
+class Initializer(Part, ABC):
+    """Proposes a start. It need not be feasible: the problem projects it."""
+
+    @abstractmethod
+    def factors(self, problem: Problem, random: np.random.Generator) -> Sequence[Array]:
+        """Return factors as a user would pass them to `solve`, drawing only from `random`."""

@@ -1,0 +1,89 @@
+"""Checks of the numbers, names and keywords that configure a part."""
+
+import difflib
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, Self, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "[)"
+) -> float:
+    """Return `value` if it lies between `low` and `high`; `ends` holds the interval's brackets."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}.")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a `value` that is not among `choices`, and list the nearest ones."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}. {_suggest(value, choices)}")
+
+
+def quote(names: Iterable[str]) -> str:
+    """List names for a message."""
+    return ", ".join(map(repr, names)) or "none"
+
+
+def _suggest(value: Any, choices: list[str]) -> str:
+    nearest = difflib.get_close_matches(str(value).lower(), choices)
+    return (f"Did you mean {quote(nearest)}? " if nearest else "") + f"Valid: {quote(choices)}."
+
+
+def _check_keywords(owner: str, function: Callable[..., Any], keywords: Iterable[str]) -> None:
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return
+    valid = [name for name in parameters if name != "self"]
+    for keyword in keywords:
+        if keyword not in valid:
+            raise TypeError(f"{owner} has no option {keyword!r}. {_suggest(keyword, valid)}")
+
+
+def checks_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Make `function` answer a misspelt keyword with the nearest valid ones."""
+
+    @functools.wraps(function)
+    def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        if keywords:
+            _check_keywords(function.__name__, function, keywords)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+class Part:
+    """The base of what users configure: a readable `repr`, and help with a misspelt keyword."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        if keywords:
+            _check_keywords(cls.__name__, cls.__init__, keywords)
+        return super().__new__(cls)
+
+    def __init__(self) -> None:
+        """Take no option, unless a subclass does."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"

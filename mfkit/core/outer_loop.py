@@ -1,0 +1,34 @@
+"""The outer-loop interface. A solver is an outer loop that holds its parts."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from mfkit.core.options import Part
+from mfkit.core.point import Point
+from mfkit.core.problem import Problem
+
+
+class Budget(NamedTuple):
+    """The limits of a run, for a loop that follows a schedule. Either may be infinite."""
+
+    max_iter: float
+    max_time: float
+
+
+class OuterLoop(Part, ABC):
+    """One iteration of a solver. The driver repeats it, and decides when to stop."""
+
+    def check(self, problem: Problem) -> None:
+        """Raise `UnsupportedError` if this loop cannot solve `problem`."""
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
+        """Return what the loop carries between iterations, for `step` to change in place."""
+        return None
+
+    @abstractmethod
+    def step(self, problem: Problem, point: Point, state: Any) -> Point:
+        """Return the next point, which is feasible. A wrapper may have moved `point`."""
+
+    def settled(self, state: Any) -> bool:
+        """Say whether a flat objective means convergence, as it does not during a schedule."""
+        return True

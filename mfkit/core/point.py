@@ -1,0 +1,64 @@
+"""A point: the values of all blocks, with what has been computed from them."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar, cast
+
+from mfkit.core.arrays import Array
+from mfkit.core.threads import map_shards, split
+
+_T = TypeVar("_T")
+
+
+class Point:
+    """The value of each block, by the block's index. Nothing may write to these arrays.
+
+    A point remembers what was computed from each value, and `replace` keeps what still holds. So
+    the objective reuses the last update's product with the data, and a sweep that is redone
+    reuses its first, without any solver passing them along.
+    """
+
+    def __init__(self, values: Iterable[Array]) -> None:
+        self.values = tuple(values)
+        self._memos: dict[int | None, dict[Hashable, Any]] = {
+            index: {} for index in (None, *range(len(self.values)))
+        }
+
+    def __getitem__(self, index: int) -> Array:
+        return self.values[index]
+
+    def replace(self, index: int, value: Array) -> "Point":
+        """Return this point with another value in one block."""
+        point = Point(value if i == index else old for i, old in enumerate(self.values))
+        point._memos.update({i: self._memos[i] for i in range(len(self.values)) if i != index})
+        return point
+
+    def pick(self, *indices: int) -> "Point":
+        """Return the point made of the values at `indices`, which may repeat."""
+        point = Point(self.values[index] for index in indices)
+        point._memos.update({i: self._memos[index] for i, index in enumerate(indices)})
+        return point
+
+    def remember(self, index: int | None, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """Return ``compute()``, once for each `key` and value of block `index` (None: of all)."""
+        memo = self._memos[index]
+        if key not in memo:
+            memo[key] = compute()
+        return cast(_T, memo[key])
+
+    def remembers(self, index: int | None, key: Hashable) -> bool:
+        """Say whether `remember` has its answer already."""
+        return key in self._memos[index]
+
+    def gram(self, index: int) -> Array:
+        """Return ``x @ x.T`` for the value x of one block."""
+        return self.remember(index, "gram", lambda: _gram(self[index]))
+
+
+def _gram(x: Array) -> Array:
+    rank, length = x.shape
+    first, *others = map_shards(
+        lambda start, stop: x[:, start:stop] @ x[:, start:stop].T,
+        split(length, 2 * rank * rank * length),
+    )
+    total: Array = sum(others, first)
+    return total

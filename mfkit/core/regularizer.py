@@ -1,0 +1,124 @@
+"""The regularizer interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from mfkit.core.arrays import Array, epsilon
+from mfkit.core.closed_form import ClosedForm
+from mfkit.core.options import Part
+
+Per: TypeAlias = Literal["component", "embedding", "factor"]
+Separable: TypeAlias = Literal["entry", "component", "embedding", "factor"]
+Prox: TypeAlias = Callable[[Array, float], Array]
+
+
+class Regularizer(Part, ABC):
+    """A penalty or a constraint on one block.
+
+    A subclass defines `value` and `prox`. Both see the block as a ``(rank, length)`` array on
+    either side of the product: a row is a component, a column is an embedding. The traits and the
+    other methods are optional, and open faster paths. Regularizers add with ``+``.
+
+    Attributes
+    ----------
+    separable : {"entry", "component", "embedding", "factor"}
+        The regularizer is the sum of one function over these pieces, so it may be called on any
+        subset of them. "factor" promises nothing.
+    convex : bool
+    homogeneous : bool
+        ``value(c * x) == c * value(x)`` for every c > 0, as for a norm or a cone.
+    smooth : bool
+        `gradient` and `hessian_product` hold everywhere.
+    """
+
+    separable: Separable = "factor"
+    convex: bool = False
+    homogeneous: bool = False
+    smooth: bool = False
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """Return the penalty of `x`, which is infinite outside a constraint."""
+
+    @abstractmethod
+    def prox(self, x: Array, step: float) -> Array:
+        """Return the minimiser over z of ``step * value(z) + ½‖z − x‖²``, leaving `x` as it is."""
+
+    def project(self, x: Array) -> Array:
+        """Return the nearest point with a finite value: the prox of a vanishing step."""
+        return self.prox(x, epsilon(np.float64) ** 4)
+
+    def prox_with(self, rest: "Regularizer") -> Prox | None:
+        """Return the exact prox of ``self + rest``, where this regularizer knows it."""
+        return None
+
+    def closed_form(self, length: int) -> ClosedForm | None:
+        """Describe this regularizer, on components of `length` entries, to compiled kernels."""
+        return None
+
+    def relaxed(self, tightness: float, shape: tuple[int, int]) -> "Regularizer":
+        """Return a looser version, for continuation: no limit at `tightness` 0, all of it at 1."""
+        return self
+
+    def active_manifold(self, x: Array) -> Any:
+        """Return a pymanopt manifold through `x` on which `value` is smooth, or None."""
+        return None
+
+    def gradient(self, x: Array) -> Array:
+        """Return the gradient of `value` along the active manifold; a constraint has none."""
+        return np.zeros_like(x)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        """Return the derivative of `gradient` at `x` in `direction`."""
+        return np.zeros_like(direction)
+
+    @property
+    def terms(self) -> tuple["Regularizer", ...]:
+        """The regularizers whose sum this one is."""
+        return (self,)
+
+    def separates(self, per: Separable) -> bool:
+        """Say whether each piece of the kind `per` can be handled on its own."""
+        return per == "factor" or self.separable in ("entry", per)
+
+    def __add__(self, other: object) -> "Regularizer":
+        from mfkit.core.sums import add
+
+        return add([self, other]) if isinstance(other, Regularizer) else NotImplemented
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # An inherited shortcut describes the parent's prox, and would bypass the subclass's own.
+        if "prox" in vars(cls):
+            for shortcut in {"closed_form", "prox_with", "project"} - vars(cls).keys():
+                setattr(cls, shortcut, vars(Regularizer)[shortcut])
+
+
+@dataclass(frozen=True)
+class Free(Regularizer):
+    """No penalty and no constraint."""
+
+    separable = "entry"
+    convex = homogeneous = smooth = True
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def prox(self, x: Array, step: float) -> Array:
+        return x
+
+    def closed_form(self, length: int) -> ClosedForm:
+        return ClosedForm()
+
+    def active_manifold(self, x: Array) -> Any:
+        from mfkit.manifolds import Support
+
+        return Support(x)
+
+    @property
+    def terms(self) -> tuple[Regularizer, ...]:
+        return ()

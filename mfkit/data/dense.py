@@ -1,0 +1,24 @@
+"""Dense data: products are BLAS calls on shards."""
+
+import numpy as np
+
+from mfkit.core.arrays import Array
+from mfkit.core.threads import map_shards, split
+from mfkit.data.base import Data
+
+
+class DenseData(Data):
+    """An array in C or Fortran order."""
+
+    def cross(self, side: int, other: Array) -> Array:
+        matrix = self.matrix if side else self.matrix.T
+        cross = np.empty((len(other), self.shape[side]), self.dtype)
+        map_shards(
+            lambda a, b: np.matmul(other, matrix[:, a:b], out=cross[:, a:b]),
+            split(self.shape[side], 2.0 * len(other) * matrix.size),
+        )
+        return cross
+
+    def rows(self, start: int, stop: int) -> Array:
+        rows: Array = self.matrix[start:stop]
+        return rows

@@ -1,0 +1,98 @@
+"""The ℓ0 constraint."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core.arrays import Array
+from mfkit.core.closed_form import ClosedForm
+from mfkit.core.options import check_count, check_number
+from mfkit.core.regularizer import Prox, Regularizer
+from mfkit.regularizers.entrywise import entrywise_form
+from mfkit.regularizers.groups import Grouped
+
+
+@dataclass(frozen=True, repr=False)
+class TopK(Grouped):
+    """The constraint that each group has at most `k` nonzero entries.
+
+    Parameters
+    ----------
+    k : int, optional
+    fraction : float, optional
+        Instead of `k`: this share of a group's entries, rounded to the nearest count, at least 1.
+    per : {"component", "embedding", "factor"}
+        A component is a column of the left factor or a row of the right one; an embedding is a
+        row of the left factor or a column of the right one.
+    """
+
+    k: int | None = None
+    _: KW_ONLY
+    fraction: float | None = None
+
+    homogeneous = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.k is None) == (self.fraction is None):
+            raise TypeError("TopK takes either a count, TopK(10), or TopK(fraction=0.1).")
+        if self.k is not None:
+            check_count("k", self.k)
+        else:
+            check_number("fraction", self.fraction, 0, 1, "(]")
+
+    def count(self, size: int) -> int:
+        """Return how many of a group's `size` entries may be nonzero."""
+        if self.fraction is not None:
+            return max(math.floor(self.fraction * size + 0.5), 1)
+        return min(int(self.k or 0), size)
+
+    def value(self, x: Array) -> float:
+        groups = self._groups(x)
+        most = np.count_nonzero(groups, axis=1).max()
+        return 0.0 if most <= self.count(groups.shape[1]) else math.inf
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self.keep(x, np.abs(x))
+
+    def keep(self, x: Array, scores: Array, others: float = 0.0) -> Array:
+        """Return `x` with all but the entries of highest score in each group set to `others`."""
+        groups = self._groups(x).copy()
+        dropped = groups.shape[1] - self.count(groups.shape[1])
+        if dropped:
+            lowest = np.argpartition(self._groups(scores), dropped - 1, axis=1)[:, :dropped]
+            np.put_along_axis(groups, lowest, others, axis=1)
+        return self._ungroup(groups, x)
+
+    def prox_with(self, rest: Regularizer) -> Prox | None:
+        form = entrywise_form(rest)
+        if form and not form.low <= 0 <= form.high:
+            raise ValueError(f"{self!r} needs zeros, which {rest!r} forbids.")
+        return functools.partial(self._prox_with_form, form) if form else None
+
+    def _prox_with_form(self, form: ClosedForm, x: Array, step: float) -> Array:
+        # Each entry is either zero or its own prox, so keep those that gain most from the latter.
+        z = form.shrink(x, step)
+        return self.keep(z, form.gain(x, z, step))
+
+    def closed_form(self, length: int) -> ClosedForm | None:
+        return ClosedForm(keep=self.count(length)) if self.per == "component" else None
+
+    def relaxed(self, tightness: float, shape: tuple[int, int]) -> Regularizer:
+        size = {"component": shape[1], "embedding": shape[0], "factor": math.prod(shape)}[self.per]
+        final = self.count(size)
+        k = round(size * (final / size) ** tightness)
+        return self if k == final else dataclasses.replace(self, k=k, fraction=None)
+
+    def active_manifold(self, x: Array) -> Any:
+        from mfkit.manifolds import Support
+
+        return Support(x, x != 0)
+
+    def __repr__(self) -> str:
+        amount = self.k if self.fraction is None else f"fraction={self.fraction}"
+        return f"TopK({amount}" + (")" if self.per == "component" else f", per={self.per!r})")

@@ -1,0 +1,107 @@
+"""Compiled block principal pivoting for quadratics with bounds (Júdice and Pires; Kim and Park)."""
+
+import math
+
+import numpy as np
+
+from mfkit.compiled import inline, kernel
+from mfkit.core import Array
+
+_LOW, _FREE, _HIGH = -1, 0, 1
+# Exchanges of whole sets that may fail to help, before the search falls back on single ones.
+_TRIES = 3
+
+
+@inline
+def _factorize(gram: Array, free: Array, count: int, factor: Array) -> None:
+    """Write the Cholesky factor of `gram` on its first `count` indices in `free`."""
+    for i in range(count):
+        for j in range(i + 1):
+            total = gram[free[i], free[j]]
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = total / factor[j, j]
+            else:
+                factor[i, i] = math.sqrt(max(total, 1e-16 * gram[free[i], free[i]]))
+
+
+@inline
+def _substitute(factor: Array, count: int, y: Array) -> None:
+    """Overwrite `y` with the solution of ``factor @ factor.T @ solution = y``."""
+    for i in range(count):
+        total = y[i]
+        for k in range(i):
+            total -= factor[i, k] * y[k]
+        y[i] = total / factor[i, i]
+    for i in range(count - 1, -1, -1):
+        solved = y[i] = y[i] / factor[i, i]
+        for k in range(i):
+            y[k] -= factor[i, k] * solved
+
+
+@inline
+def _slope(gram: Array, x: Array, b: float, k: int) -> float:
+    total = -b
+    for j in range(len(x)):
+        total += gram[k, j] * x[j]
+    return total
+
+
+@kernel
+def solve(
+    gram: Array,
+    cross: Array,
+    low: float,
+    high: float,
+    values: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Minimise ``½x'Gx − b'x`` within the bounds for each column, from the sets of `values`."""
+    rank = len(gram)
+    factor, x, y = np.empty((rank, rank)), np.empty(rank), np.empty(rank)
+    sides, wanted, free = np.empty(rank, np.intp), np.empty(rank, np.intp), np.empty(rank, np.intp)
+    factored = -1  # how many indices of `free` the factor is for; neighbours often share them
+    for column in range(start, stop):
+        for k in range(rank):
+            value = values[k, column]
+            sides[k] = _LOW if value <= low else _HIGH if value >= high else _FREE
+        fewest, tries = rank + 1, _TRIES
+        # Rounding can make a degenerate column cycle. It is then all but solved, so stop.
+        for _ in range(100 + 20 * rank):
+            count, same = 0, True
+            for k in range(rank):
+                x[k] = low if sides[k] == _LOW else high if sides[k] == _HIGH else 0.0
+                if sides[k] == _FREE:
+                    same = same and count < factored and free[count] == k
+                    free[count] = k
+                    count += 1
+            if not same:
+                _factorize(gram, free, count, factor)
+                factored = count
+            for i in range(count):
+                y[i] = -_slope(gram, x, cross[free[i], column], free[i])
+            _substitute(factor, count, y)
+            for i in range(count):
+                x[free[i]] = y[i]
+
+            wrong, last = 0, 0
+            for k in range(rank):
+                if sides[k] == _FREE:
+                    wanted[k] = _LOW if x[k] < low else _HIGH if x[k] > high else _FREE
+                else:
+                    b = cross[k, column]
+                    inward = sides[k] * _slope(gram, x, b, k) > 1e-14 * abs(b)
+                    wanted[k] = _FREE if inward else sides[k]
+                if wanted[k] != sides[k]:
+                    wrong, last = wrong + 1, k
+            if wrong == 0:
+                break
+            fewest, tries = (wrong, _TRIES) if wrong < fewest else (fewest, tries - 1)
+            for k in range(rank):
+                if tries >= 0 or k == last:
+                    sides[k] = wanted[k]
+        for k in range(rank):
+            out[k, column] = min(max(x[k], low), high)

@@ -1,0 +1,133 @@
+"""Extrapolation with restarts, around any outer loop."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.compiled import kernel
+from mfkit.core import (
+    Alternating,
+    Array,
+    Block,
+    Budget,
+    OuterLoop,
+    Point,
+    Problem,
+    check_number,
+    map_shards,
+    resolve,
+    split,
+)
+
+
+@dataclass
+class _State:
+    inner: Any
+    weight: float
+    ceiling: float = 1.0
+    #: Each block's last value before it was pushed.
+    plain: tuple[Array, ...] = ()
+    #: Where the next step starts, and the point that was returned beside it.
+    ahead: Point | None = None
+    returned: Point | None = None
+
+
+@dataclass(frozen=True)
+class Extrapolated(OuterLoop):
+    """Push each block further along its last move, and restart when the objective rises.
+
+    This is the scheme of Ang and Gillis. The objective does not fall at every iteration.
+
+    Parameters
+    ----------
+    loop : OuterLoop
+    weight : float
+        The first length of a push, as a fraction of the move; their β.
+    growth, ceiling_growth, decay : float
+        After a fall the weight grows by `growth`, up to a ceiling that grows by `ceiling_growth`.
+        After a rise the ceiling drops to the weight, and the weight is divided by `decay`.
+    """
+
+    loop: OuterLoop
+    _: KW_ONLY
+    weight: float = 0.5
+    growth: float = 1.05
+    ceiling_growth: float = 1.01
+    decay: float = 1.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "loop", resolve("solvers", self.loop, OuterLoop, "loop"))
+        check_number("weight", self.weight, 0, 1, "[]")
+        for name in ("growth", "ceiling_growth", "decay"):
+            check_number(name, getattr(self, name), 1)
+
+    def check(self, problem: Problem) -> None:
+        self.loop.check(problem)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
+        return _State(self.loop.init(problem, point, budget), self.weight)
+
+    def settled(self, state: _State) -> bool:
+        return self.loop.settled(state.inner)
+
+    def step(self, problem: Problem, point: Point, state: _State) -> Point:
+        if state.ahead is None or point is not state.returned:  # no move to follow yet
+            new = self.loop.step(problem, point, state.inner)
+            state.plain, state.ahead, state.returned = new.values, new, new
+            return new
+        new, unpushed = self._advance(problem, state.ahead, state)
+        plain = tuple(unpushed.get(index, x) for index, x in enumerate(new.values))
+        ahead = new
+        if problem.evaluate(new).objective <= problem.evaluate(point).objective:
+            for index, block in enumerate(problem.blocks):
+                if index not in unpushed and not block.fixed:
+                    pushed = _push(block, plain[index], state.plain[index], state.weight)
+                    ahead = ahead.replace(index, pushed)
+            state.weight = min(state.ceiling, state.weight * self.growth)
+            state.ceiling = min(1.0, state.ceiling * self.ceiling_growth)
+        else:
+            for index, x in unpushed.items():
+                ahead = ahead.replace(index, x)
+            state.ceiling, state.weight = state.weight, state.weight / self.decay
+        state.plain, state.ahead, state.returned = plain, ahead, new
+        return new
+
+    def _advance(
+        self, problem: Problem, ahead: Point, state: _State
+    ) -> tuple[Point, dict[int, Array]]:
+        """Take the inner step. Also return the unpushed values of any blocks pushed within it."""
+        unpushed: dict[int, Array] = {}
+        if type(self.loop) is not Alternating or self.loop.line_search:
+            return self.loop.step(problem, ahead, state.inner), unpushed
+        last = max(index for index, block in enumerate(problem.blocks) if not block.fixed)
+
+        # In a plain sweep, later blocks can already answer the push of earlier ones.
+        def push(index: int, x: Array) -> Array:
+            if index == last:
+                return x
+            unpushed[index] = x
+            return _push(problem.blocks[index], x, state.plain[index], state.weight)
+
+        return self.loop.sweep(problem, ahead, state.inner, adjust=push), unpushed
+
+
+def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:
+    """Return the feasible point nearest to ``x + weight · (x − previous)``."""
+    form = block.closed_form
+    low, high = (form.low, form.high) if form else (-np.inf, np.inf)
+    out = np.empty_like(x)
+    now, before, after = x.ravel(), previous.ravel(), out.ravel()
+    map_shards(
+        lambda a, b: _push_entries(now[a:b], before[a:b], after[a:b], weight, low, high),
+        split(x.size, 30 * x.size),
+    )
+    return out if form and form.keep is None else block.project(out)
+
+
+@kernel
+def _push_entries(
+    x: Array, previous: Array, out: Array, weight: float, low: float, high: float
+) -> None:
+    for i in range(len(x)):
+        out[i] = min(max(x[i] + weight * (x[i] - previous[i]), low), high)

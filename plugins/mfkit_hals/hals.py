@@ -1,0 +1,105 @@
+"""HALS: minimise over one component at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.compiled import lanes
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Model,
+    QuadraticModel,
+    Update,
+    check_count,
+    check_number,
+    epsilon,
+    inner,
+    map_shards,
+    split,
+)
+from mfkit_hals import _sweep
+
+# Eight AVX2 registers: enough independent sums to keep the multipliers busy.
+_TILE_BYTES = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALS(Update):
+    """Minimise exactly over each component in turn. Takes any regularizer that separates them.
+
+    Parameters
+    ----------
+    sweeps : int
+        The most sweeps over the components. A sweep costs far less than the product with the
+        data that built the model, so repeating it pays (Gillis and Glineur).
+    enough : float
+        Stop repeating once a sweep moves less than this fraction of the first one's distance.
+    """
+
+    sweeps: int = 1
+    enough: float = 0.1
+
+    name = "hals"
+
+    def __post_init__(self) -> None:
+        check_count("sweeps", self.sweeps)
+        check_number("enough", self.enough, 0, 1)
+
+    def accepts(self, block: Block) -> bool:
+        return block.regularizer.separates("component")
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        quadratic = model.quadratic(x)
+        if form := block.closed_form:
+            return self._compiled(quadratic, form, x)
+        return self._through_prox(quadratic, block, x)
+
+    def _compiled(self, model: QuadraticModel, form: ClosedForm, x: Array) -> Array:
+        rank, length = x.shape
+        out = np.empty_like(x)
+        arguments = (
+            model.gram,
+            model.cross,
+            curvatures(model.gram),
+            x,
+            out,
+            form._replace(keep=form.keep or length),
+            self.sweeps,
+            self.enough**2,
+            lanes(_TILE_BYTES // x.itemsize),
+        )
+        if form.keep is not None and form.keep < length:  # the limit couples all columns
+            _sweep.sweep_keeping(*arguments)
+        else:
+            edges = split(length, (2 * rank * self.sweeps + 64) * x.size)
+            map_shards(lambda start, stop: _sweep.sweep_tiles(*arguments, start, stop), edges)
+        return out
+
+    def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
+        x, first = x.copy(), 0.0
+        diagonal = curvatures(model.gram).tolist()
+        for sweep in range(self.sweeps):
+            moved = 0.0
+            for k, curvature in enumerate(diagonal):
+                row = slice(k, k + 1)
+                new = block.descend(x[row], model.gram[row] @ x - model.cross[row], curvature)
+                moved += curvature * inner(new - x[row], new - x[row])
+                x[row] = new
+            first = first if sweep else moved
+            if moved <= self.enough**2 * first:
+                break
+        return x
+
+
+def curvatures(gram: Array) -> Array:
+    """Return the Gram diagonal in float64, raised where a component has vanished opposite.
+
+    A larger curvature is still a descent step. It keeps such a component where it is, so that
+    it can come back, unless a penalty removes it.
+    """
+    diagonal = gram.diagonal().astype(np.float64)
+    floor = max(epsilon(gram.dtype) ** 2 * diagonal.max(), float(np.finfo(gram.dtype).tiny) * 1e4)
+    return np.maximum(diagonal, floor)

@@ -1,0 +1,47 @@
+"""Proximal gradient methods: PALM, iPALM, BPG, and PALM with Newton acceleration."""
+
+from mfkit.core import Alternating, Factories, OuterLoop, checks_keywords, hookimpl
+from mfkit_palm.bregman import Bregman
+from mfkit_palm.prox_gradient import Inertia, ProxGradient
+from mfkit_palm.trust_region import TrustRegion
+
+__all__ = ["Bregman", "Inertia", "ProxGradient", "TrustRegion", "bpg", "ipalm", "palm", "palm_na"]
+
+
+@checks_keywords
+def palm(gamma: float = 1.001) -> OuterLoop:
+    """Proximal alternating linearized minimization (Bolte, Sabach and Teboulle)."""
+    return Alternating(ProxGradient(safety=gamma, norm="frobenius"))
+
+
+@checks_keywords
+def ipalm(inertia: Inertia = "dynamic") -> OuterLoop:
+    """Inertial PALM (Pock and Sabach), by default with their dynamic weights."""
+    return Alternating(ProxGradient(inertia=inertia))
+
+
+@checks_keywords
+def palm_na(gamma: float = 1.001) -> OuterLoop:
+    """PALM with a Newton step on the support that it finds (Bai, Chen and Ma, Algorithm 1)."""
+    return Alternating([ProxGradient(safety=gamma, norm="frobenius"), TrustRegion()])
+
+
+@checks_keywords
+def bpg(inertia: float = 0.0) -> OuterLoop:
+    """The Bregman proximal gradient method; with `inertia`, BPG with extrapolation."""
+    return Bregman(inertia=inertia)
+
+
+@hookimpl
+def mfkit_updates() -> Factories:
+    return {"prox-gradient": ProxGradient, "trust-region": TrustRegion}
+
+
+@hookimpl
+def mfkit_outer_loops() -> Factories:
+    return {"bregman": Bregman}
+
+
+@hookimpl
+def mfkit_solvers() -> Factories:
+    return {"bpg": bpg, "ipalm": ipalm, "palm": palm, "palm-na": palm_na}
