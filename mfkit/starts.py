@@ -5,7 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfkit.core import Array, Factories, Initializer, Point, Problem, UnsupportedError, hookimpl
+from mfkit.core import (
+    Array,
+    Block,
+    Factories,
+    Initializer,
+    Point,
+    Problem,
+    UnsupportedError,
+    hookimpl,
+)
 from mfkit.problems import TwoFactorProblem
 
 __all__ = ["NNDSVD", "ScaledRandom"]
@@ -28,6 +37,15 @@ def _unit(x: Array) -> Array:
     return unit
 
 
+def _draw(block: Block, random: np.random.Generator) -> Array:
+    """Draw uniform entries. A constraint with no scale comes first, so the scaling survives it."""
+    x = random.random(block.shape)
+    if block.regularizer.homogeneous and block.penalty(x) == math.inf:
+        feasible = block.project(x.copy())
+        return feasible if feasible.any(axis=1).all() else x
+    return x
+
+
 @dataclass(frozen=True)
 class ScaledRandom(Initializer):
     """Uniform entries, components of equal norm on both sides, and the best overall scale.
@@ -37,7 +55,7 @@ class ScaledRandom(Initializer):
 
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
         problem = _two_factor(self, problem)
-        draws = [random.random(block.shape) for block in problem.blocks]
+        draws = [_draw(block, random) for block in problem.blocks]
         sizes = np.sqrt(_norms(draws[0]) * _norms(draws[1]))
         point = Point((x * (sizes / _norms(x))).astype(problem.data.dtype) for x in draws)
         with_data, with_itself = problem.overlap(point)

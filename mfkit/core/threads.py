@@ -9,7 +9,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -30,6 +30,14 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas_threads(counts: Iterable[int]) -> None:
+    # threadpoolctl lets only the thread that last set OpenBLAS's count set it again, until that
+    # thread leaves a `with` block. This one limits nothing, and lets the next solve be anywhere.
+    with _blas().select(user_api=[]).limit():
+        for library, count in zip(_blas().lib_controllers, counts, strict=False):
+            library.set_num_threads(count)
+
+
 @functools.cache
 def _cores() -> int:
     import joblib
@@ -44,7 +52,7 @@ class _Shared:
         self.lock = threading.Lock()
         self.solves = 0
         self.threads = 1
-        self.limit: Any = None
+        self.allowed: list[int] = []
         self.pool: ThreadPoolExecutor | None = None
 
     def after_fork(self) -> None:
@@ -68,9 +76,9 @@ def sharded_threads() -> Iterator[None]:
     """Hand BLAS's threads to the shards; the last of any overlapping solves gives them back."""
     with _shared.lock:
         if _shared.solves == 0:
-            allowed = [library["num_threads"] or 1 for library in _blas().info()]
-            _shared.threads = min([_cores(), *allowed])
-            _shared.limit = _blas().limit(limits=1)
+            _shared.allowed = [library.num_threads or 1 for library in _blas().lib_controllers]
+            _shared.threads = min([_cores(), *_shared.allowed])
+            _set_blas_threads(itertools.repeat(1))
         _shared.solves += 1
     try:
         yield
@@ -78,7 +86,7 @@ def sharded_threads() -> Iterator[None]:
         with _shared.lock:
             _shared.solves -= 1
             if _shared.solves == 0:
-                _shared.limit.restore_original_limits()
+                _set_blas_threads(_shared.allowed)
                 _shared.threads = 1
 
 

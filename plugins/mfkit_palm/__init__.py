@@ -21,9 +21,12 @@ def ipalm(inertia: Inertia = "dynamic") -> OuterLoop:
 
 
 @checks_keywords
-def palm_na(gamma: float = 1.001) -> OuterLoop:
-    """PALM with a Newton step on the support that it finds (Bai, Chen and Ma, Algorithm 1)."""
-    return Alternating([ProxGradient(safety=gamma, norm="frobenius"), TrustRegion()])
+def palm_na(gamma: float = 1.001, kappa: float = 0.7) -> OuterLoop:
+    """PALM with a Newton step on the support that it finds (Bai, Chen and Ma, Algorithm 1).
+
+    The paper leaves `kappa` open. A loose inner solve lets a tight support move for longer.
+    """
+    return Alternating([ProxGradient(safety=gamma, norm="frobenius"), TrustRegion(residual=kappa)])
 
 
 @checks_keywords

@@ -1,0 +1,52 @@
+"""Small planted problems, and direct computations that serve as oracles."""
+
+import numpy as np
+
+import mfkit
+from mfkit import NonNegative
+
+
+def planted(m=30, n=24, rank=3, noise=0.05, seed=0):
+    """Return a nonnegative matrix that is nearly of a low nonnegative rank."""
+    random = np.random.default_rng(seed)
+    left, right = (
+        random.random(shape) * (random.random(shape) < 0.7) for shape in [(m, rank), (rank, n)]
+    )
+    return left @ right + noise * random.random((m, n))
+
+
+def nmf(data, rank=3, **options):
+    return mfkit.Factorization(
+        data, rank, **{"left": NonNegative(), "right": NonNegative()} | options
+    )
+
+
+def random_start(shape, rank=3, seed=1):
+    random = np.random.default_rng(seed)
+    return random.random((shape[0], rank)), random.random((rank, shape[1]))
+
+
+def iterates(problem, solver, count, **options):
+    """Return the factors after each of `count` iterations."""
+    seen = []
+    mfkit.solve(
+        problem, solver, max_iter=count, tol=0, callback=lambda s: seen.append(s.factors), **options
+    )
+    assert len(seen) == count
+    return seen
+
+
+def assert_same_factors(got, expected, tolerance=1e-9):
+    for a, b in zip(got, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.abs(b).max())
+
+
+def assert_descends(objectives):
+    assert np.diff(objectives).max() <= 1e-11 * abs(objectives[0])
+    assert objectives[-1] < objectives[0]
+
+
+def keep_largest(x, k):
+    """Project each column on the nonnegative vectors with at most k nonzeros."""
+    x = np.maximum(x, 0)
+    return x * (np.argsort(np.argsort(-x, axis=0), axis=0) < k)

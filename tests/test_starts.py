@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+import mfkit
+from mfkit import NonNegative, TopK
+from support import nmf, planted
+
+A = planted()
+
+
+@pytest.mark.parametrize("left", [NonNegative(), NonNegative() + TopK(4)])
+def test_the_random_start_is_balanced_and_best_scaled(left):
+    x, y = mfkit.solve(nmf(A, left=left), init="random", seed=0, max_iter=0).factors
+    np.testing.assert_allclose(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=1))
+    assert np.vdot(A, x @ y) == pytest.approx(np.vdot(x @ y, x @ y))
+
+
+def test_nndsvd_takes_the_larger_half_of_each_singular_pair():
+    u, values, v = np.linalg.svd(A)
+    x, y = mfkit.solve(nmf(A), init="nndsvd", seed=0, max_iter=0).factors
+    for k in range(3):
+        halves = [np.outer(np.maximum(s * u[:, k], 0), np.maximum(s * v[k], 0)) for s in (1, -1)]
+        expected = values[k] * max(halves, key=np.linalg.norm)
+        np.testing.assert_allclose(np.outer(x[:, k], y[k]), expected, atol=1e-8)
