@@ -15,9 +15,10 @@ from mfkit.core import (
     UnsupportedError,
     hookimpl,
 )
+from mfkit.data.spectrum import leading_eigenvectors
 from mfkit.problems import TwoFactorProblem
 
-__all__ = ["NNDSVD", "ScaledRandom"]
+__all__ = ["NNDSVD", "ScaledRandom", "Spectral", "TruncatedSVD"]
 
 
 def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
@@ -56,14 +57,24 @@ class ScaledRandom(Initializer):
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
         problem = _two_factor(self, problem)
         draws = [_draw(block, random) for block in problem.blocks]
+        draws = [draws[0], draws[0]] if problem.tied else draws
         sizes = np.sqrt(_norms(draws[0]) * _norms(draws[1]))
-        point = Point((x * (sizes / _norms(x))).astype(problem.data.dtype) for x in draws)
-        with_data, with_itself = problem.overlap(point)
-        # Centred data is nearly orthogonal to any positive start, and zero is a stationary point.
-        if with_data <= 1e-3 * math.sqrt(problem.data.squared_norm * with_itself):
-            with_data = 0.1 * math.sqrt(problem.data.squared_norm * with_itself)
-        scale = math.sqrt(with_data / with_itself)
-        return scale * point[0].T, scale * point[1]
+        return _scaled(problem, [x * (sizes / _norms(x)) for x in draws])
+
+
+def _scaled(problem: TwoFactorProblem, values: list[Array]) -> tuple[Array, Array]:
+    """Return the factors at the scale that fits best, and zero where a line has no data."""
+    data = problem.data
+    if not (data.complete or problem.tied):
+        values = [x * (data.known_counts(side) > 0) for side, x in enumerate(values)]
+    point = Point(np.ascontiguousarray(x, data.dtype) for x in values)
+    with_data, with_itself = problem.fit.overlap(point)
+    # Centred data is nearly orthogonal to any positive start, and zero is a stationary point.
+    reach = math.sqrt(data.squared_norm * data.largest_weight * with_itself)
+    if with_data <= 1e-3 * reach and (with_data <= 0 or data.extremes[0] < 0):
+        with_data = 0.1 * reach
+    scale = math.sqrt(with_data / (with_itself or 1.0))
+    return scale * point[0].T, scale * point[1]
 
 
 def _singular_pairs(problem: TwoFactorProblem, random: np.random.Generator) -> tuple[Array, Array]:
@@ -73,11 +84,46 @@ def _singular_pairs(problem: TwoFactorProblem, random: np.random.Generator) -> t
     count = min(problem.rank, *problem.data.shape)
     seed = int(random.integers(2**32))
     u, values, v = randomized_svd(problem.data.matrix, count, n_iter=4, random_state=seed)
-    roots, padding = (
-        np.sqrt(values.astype(np.float64))[:, None],
-        ((0, problem.rank - count), (0, 0)),
-    )
+    # Zeros stand for the missing entries, which shrinks the singular values by their share.
+    share = problem.data.known_counts(0).mean() / problem.data.shape[1]
+    roots = np.sqrt(values.astype(np.float64) / share)[:, None]
+    padding = ((0, problem.rank - count), (0, 0))
     return np.pad(roots * u.T, padding), np.pad(roots * v, padding)
+
+
+@dataclass(frozen=True)
+class TruncatedSVD(Initializer):
+    """The leading singular pairs, balanced. If a factor may not be negative, `NNDSVD`."""
+
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
+        if any(block.nonnegative for block in problem.blocks):
+            return NNDSVD().factors(problem, random)
+        left, right = _singular_pairs(_two_factor(self, problem), random)
+        return left.T, right
+
+
+@dataclass(frozen=True)
+class Spectral(Initializer):
+    """For a similarity matrix: a component for each cluster that spectral clustering finds."""
+
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
+        from sklearn.cluster import KMeans
+
+        problem = _two_factor(self, problem)
+        if not problem.tied:
+            raise UnsupportedError(f"{self!r} starts only symmetric problems.")
+        size = problem.data.shape[0]
+        if problem.rank >= size or problem.data.squared_norm == 0:
+            return ScaledRandom().factors(problem, random)
+        vectors = leading_eigenvectors(problem.data, problem.rank, random)
+        directions = _unit(vectors)
+        count = min(problem.rank, len(np.unique(directions.round(9), axis=0)))
+        clusters = KMeans(count, n_init=10, random_state=int(random.integers(2**32)))
+        members = clusters.fit_predict(directions) == np.arange(problem.rank)[:, None]
+        # On a normalised graph, an embedding's length grows as the root of its degree.
+        degrees = problem.data.cross(0, np.ones((1, size), problem.data.dtype))
+        start = _unit(members * np.abs(degrees).astype(np.float64))
+        return _scaled(problem, [start, start])
 
 
 @dataclass(frozen=True)
@@ -98,4 +144,4 @@ class NNDSVD(Initializer):
 
 @hookimpl
 def mfkit_initializers() -> Factories:
-    return {"nndsvd": NNDSVD, "random": ScaledRandom}
+    return {"nndsvd": NNDSVD, "random": ScaledRandom, "spectral": Spectral, "svd": TruncatedSVD}

@@ -20,6 +20,10 @@ COUNTS[COUNTS < 5] = 0
 
 def problem_for(solver, data, rank=3):
     """Return a problem with no scale of its own, of a kind that `solver` takes."""
+    if solver.startswith("sym-"):
+        return mfkit.SymmetricFactorization(data, rank, regularizer=NonNegative())
+    if solver in ("3b-nmd", "aapb", "apb", "ippalm", "ppalm"):
+        return mfkit.ReLUFactorization(data, rank)
     return nmf(data, rank)
 
 

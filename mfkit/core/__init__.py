@@ -8,15 +8,16 @@ from mfkit.core.errors import FitWarning, PartError, UnsupportedError
 from mfkit.core.hookspecs import Factories, hookimpl
 from mfkit.core.initializer import Initializer
 from mfkit.core.line_search import LineSearch, Sweep
+from mfkit.core.loss import Loss
 from mfkit.core.model import MatrixNorm, Model, QuadraticModel
 from mfkit.core.options import check_choice, check_count, check_number, checks_keywords
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.registry import resolve
-from mfkit.core.regularizer import Regularizer
+from mfkit.core.regularizer import Free, Regularizer
 from mfkit.core.threads import map_shards, split
-from mfkit.core.update import Update
+from mfkit.core.update import FirstOf, Update
 
 __all__ = [
     "Alternating",
@@ -26,9 +27,12 @@ __all__ = [
     "ClosedForm",
     "Evaluation",
     "Factories",
+    "FirstOf",
     "FitWarning",
+    "Free",
     "Initializer",
     "LineSearch",
+    "Loss",
     "MatrixNorm",
     "Model",
     "OuterLoop",

@@ -21,7 +21,8 @@ Updates: TypeAlias = Update | str | Sequence[Update | str]
 @dataclass
 class _State:
     updates: dict[int, list[tuple[Update, Any]]]
-    line_search: Any
+    line_search: LineSearch | None
+    searched: Any
 
 
 class Alternating(OuterLoop):
@@ -33,7 +34,8 @@ class Alternating(OuterLoop):
         A list is run in order on each block; a dict gives each block, by name, its own.
         A registered name stands for an update.
     line_search : LineSearch or str, optional
-        Judges each sweep, and has it redone with a larger proximal weight if it fails.
+        Judges each sweep, and has it redone with a larger proximal weight if it fails. Where
+        steps have no safe length, as under the Kullback-Leibler loss, it is "backtracking".
     """
 
     def __init__(
@@ -65,26 +67,30 @@ class Alternating(OuterLoop):
         for block in problem.blocks:
             for position, update in enumerate([] if block.fixed else self._updates_of(block)):
                 if position == 0 or not update.refines:
-                    update.check(block)
+                    update.check(problem, block.movable)
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         updates = {
-            index: [(update, update.init(block)) for update in self._updates_of(block)]
+            index: [(u, u.init(problem, block.movable)) for u in self._updates_of(block)]
             for index, block in enumerate(problem.blocks)
             if not block.fixed
         }
-        return _State(updates, self.line_search and self.line_search.init(problem, point))
+        search = self.line_search
+        safe = (update.is_safe(problem) for chain in updates.values() for update, _ in chain)
+        if search is None and not all(safe):
+            search = registry.resolve("line_searches", "backtracking", LineSearch, "line_search")
+        return _State(updates, search, search and search.init(problem, point))
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        if self.line_search is None:
+        if state.line_search is None:
             return self.sweep(problem, point, state)
         return call_part(
-            self.line_search,
-            self.line_search.search,
+            state.line_search,
+            state.line_search.search,
             problem,
             point,
             lambda damping: self.sweep(problem, point, state, damping=damping),
-            state.line_search,
+            state.searched,
         )
 
     def sweep(
@@ -101,13 +107,14 @@ class Alternating(OuterLoop):
         `damping` alters a block's model before its updates, and `adjust` its value after them.
         """
         for index, updates in state.updates.items():
-            block, x = problem.blocks[index], point[index]
-            model = problem.model(point, index)
+            block = problem.blocks[index]
+            model, x = problem.model(point, index), block.take(point[index])
             if damping:
                 model = damping(index, model)
             for update, memory in updates:
-                better = call_part(update, update.apply, model, block, x, memory)
+                better = call_part(update, update.apply, model, block.movable, x, memory)
                 x = block.checked(update, better, x)
+            x = block.fill(x)
             point = point.replace(index, adjust(index, x) if adjust else x)
         return point
 

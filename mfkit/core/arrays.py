@@ -10,10 +10,11 @@ Array: TypeAlias = NDArray[Any]
 
 
 def inner(a: Array, b: Array) -> float:
-    """Return ⟨a, b⟩ for two matrices, summed in float64 so that float32 does not overflow."""
+    """Return ⟨a, b⟩ for two arrays, summed in float64 so that float32 does not overflow."""
     if a.dtype == b.dtype == np.float64 and a.flags.c_contiguous and b.flags.c_contiguous:
         return float(np.vdot(a, b))
-    return float(np.einsum("ij,ij->", a, b, dtype=np.float64))
+    axes = list(range(a.ndim))
+    return float(np.einsum(a, axes, b, axes, [], dtype=np.float64))
 
 
 def norm(a: Array) -> float:

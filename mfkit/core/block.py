@@ -1,7 +1,10 @@
 """A block: one matrix of unknowns, and the guarded way to its regularizer."""
 
+import dataclasses
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from mfkit.core.arrays import Array, inner
 from mfkit.core.closed_form import ClosedForm
 from mfkit.core.errors import PartError, call_part
 from mfkit.core.regularizer import Free, Regularizer
+from mfkit.core.sums import add
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,26 +22,92 @@ class Block:
     """One matrix of unknowns, held as ``(rank, length)``.
 
     Solvers call the regularizer through the methods here, which name it if it misbehaves.
-    A `fixed` block keeps its start.
+
+    Attributes
+    ----------
+    regularizer : Regularizer
+        The terms that updates reach through a prox.
+    smooth : Regularizer or None
+        The terms that have no prox, which become part of the block's model. They are moved here
+        from `regularizer`.
+    pinned : mapping of int to ndarray of shape (length,)
+        The components that are known. Regularizers and updates see only the others.
     """
 
     name: str
     shape: tuple[int, int]
     regularizer: Regularizer = field(default_factory=Free)
-    fixed: bool = False
+    _: KW_ONLY
+    smooth: Regularizer | None = None
+    pinned: Mapping[int, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        terms = self.regularizer.terms
+        for term in terms:
+            term.check_shape((self.shape[0] - len(self.pinned), self.shape[1]))
+        if any(term.linearized for term in terms):
+            object.__setattr__(self, "smooth", add(t for t in terms if t.linearized))
+            object.__setattr__(self, "regularizer", add(t for t in terms if not t.linearized))
+
+    @property
+    def fixed(self) -> bool:
+        """Whether every component is known."""
+        return len(self.pinned) == self.shape[0]
+
+    @cached_property
+    def free(self) -> Array:
+        """The indices of the components that are not pinned."""
+        return np.setdiff1d(np.arange(self.shape[0]), list(self.pinned))
+
+    @cached_property
+    def _unpinned(self) -> "Block":
+        return dataclasses.replace(self, shape=(len(self.free), self.shape[1]), pinned={})
+
+    @property
+    def movable(self) -> "Block":
+        """The block that the free components form."""
+        return self._unpinned if self.pinned else self
+
+    def take(self, whole: Array) -> Array:
+        """Return the free components of a value of this block."""
+        return whole[self.free] if self.pinned else whole
+
+    def fill(self, x: Array) -> Array:
+        """Return the value of this block whose free components are `x`."""
+        if not self.pinned:
+            return x
+        whole = np.empty(self.shape, x.dtype)
+        whole[self.free], whole[list(self.pinned)] = x, list(self.pinned.values())
+        return whole
 
     @property
     def closed_form(self) -> ClosedForm | None:
         """The regularizer as compiled kernels take it, if they do."""
         return self.regularizer.closed_form(self.shape[1])
 
+    @property
+    def nonnegative(self) -> bool:
+        """Whether no entry can be negative."""
+        if any(component.min() < 0 for component in self.pinned.values()):
+            return False
+        return self.fixed or bool(self.project(np.full(self.movable.shape, -1.0)).min() >= 0)
+
     def penalty(self, x: Array) -> float:
-        """Return the regularizer's value at `x`."""
-        value = call_part(self.regularizer, self.regularizer.value, x)
+        """Return the value of `regularizer` at the free components `x`."""
+        return self._value(self.regularizer, x)
+
+    def total_penalty(self, whole: Array) -> float:
+        """Return the value of `regularizer` and `smooth` at a value of this block."""
+        if self.fixed:
+            return 0.0
+        x = self.take(whole)
+        return self.penalty(x) + (self._value(self.smooth, x) if self.smooth else 0.0)
+
+    def _value(self, regularizer: Regularizer, x: Array) -> float:
+        value = call_part(regularizer, regularizer.value, x)
         if np.ndim(value) != 0 or value is None or (math.isnan(value) and _finite(x)):
             raise PartError(
-                f"the value of {self.regularizer!r} on block {self.name!r} is {value!r}, "
-                "not one number."
+                f"the value of {regularizer!r} on block {self.name!r} is {value!r}, not one number."
             )
         return float(value)
 

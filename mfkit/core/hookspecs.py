@@ -24,7 +24,7 @@ class Hooks(Protocol):
 
     @hookspec
     def mfkit_losses(self) -> Factories:
-        """Return factories of losses, by name."""
+        """Return factories of `Loss`, by name."""
 
     @hookspec
     def mfkit_updates(self) -> Factories:

@@ -1,6 +1,7 @@
 """What an update sees: the smooth part of the objective as a function of one block."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -10,10 +11,23 @@ from mfkit.core.arrays import Array, inner, norm
 from mfkit.core.threads import map_shards, split
 
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
+#: Given the quadratic of some columns, and which they are, returns their new values.
+Improve: TypeAlias = Callable[["QuadraticModel", slice], Array]
 
 
 class Model(ABC):
-    """A smooth function of one ``(rank, length)`` block, the others being fixed."""
+    """A smooth function of one ``(rank, length)`` block, the others being fixed.
+
+    Where the problem does not `majorize`, `lipschitz` and `quadratic` hold only near the block's
+    current value, and a line search guards the step.
+
+    Attributes
+    ----------
+    pull : float
+        The total weight of the terms that `pulled` has added.
+    """
+
+    pull: float = 0.0
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -31,46 +45,83 @@ class Model(ABC):
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
         """Return a Lipschitz constant of the gradient, from this norm of the Gram matrix."""
 
-    @abstractmethod
     def quadratic(self, x: Array) -> "QuadraticModel":
         """Return a quadratic that touches this function at `x` and lies above it elsewhere."""
+        gram = self.lipschitz() * np.eye(len(x), dtype=x.dtype)
+        return QuadraticModel.touching(gram, x, self.gradient(x))
 
-    @abstractmethod
-    def pulled(self, weight: float, anchor: Array) -> "Model":
-        """Return this function plus ``weight/2 · ‖x − anchor‖²``."""
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        """Apply `improve` to `quadratic`, in strips of columns if that saves memory."""
+        return improve(self.quadratic(x), slice(None))
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        """Return two nonnegative arrays whose difference is the gradient at a nonnegative `x`."""
+        return self.quadratic(x).gradient_parts(x)
 
     def change(self, start: Array, end: Array) -> float:
         """Return ``value(end) - value(start)``, without cancellation where that is possible."""
         return self.value(end) - self.value(start)
 
+    def pulled(self, weight: float, anchor: Array) -> "Model":
+        """Return this function plus ``weight/2 · ‖x − anchor‖²``."""
+        from mfkit.core.derived_models import Pulled
+
+        return Pulled(self, weight, anchor) if weight else self
+
+    def restricted(self, whole: Array, free: Array) -> "Model":
+        """Return this function of the components `free`, the others being those of `whole`."""
+        from mfkit.core.derived_models import Restricted
+
+        return Restricted(self, whole, free)
+
 
 @dataclass(frozen=True, eq=False)
 class QuadraticModel(Model):
-    """``½⟨x, gram @ x⟩ − ⟨cross, x⟩``; `gram` is ``(rank, rank)``, `cross` ``(rank, length)``."""
+    """``½⟨x, gram @ x⟩ − ⟨cross, x⟩``, with `cross` of shape (rank, length).
+
+    `gram` has shape (rank, rank), or (length, rank, rank) where each column has its own.
+    """
 
     gram: Array
     cross: Array
+    pull: float = 0.0
+
+    @classmethod
+    def touching(cls, gram: Array, x: Array, gradient: Array) -> "QuadraticModel":
+        """Return the quadratic with this Gram matrix that has this gradient at `x`."""
+        cross = _product(gram, x)
+        cross -= gradient
+        return cls(gram, cross)
+
+    @property
+    def shared(self) -> bool:
+        """Whether all columns have the same Gram matrix."""
+        return self.gram.ndim == 2
 
     def value(self, x: Array) -> float:
-        return inner(x, self.hessian_product(x, x)) / 2 - inner(x, self.cross)
+        return inner(x, _product(self.gram, x)) / 2 - inner(x, self.cross)
 
     def change(self, start: Array, end: Array) -> float:
         return inner(self.gradient((start + end) / 2), end - start)
 
     def gradient(self, x: Array) -> Array:
-        gradient = self.hessian_product(x, x)
+        gradient = _product(self.gram, x)
         gradient -= self.cross
         return gradient
 
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = _product(np.maximum(self.gram, 0), x), np.maximum(self.cross, 0)
+        if self.gram.min() < 0 or self.cross.min() < 0:
+            rising += np.maximum(-self.cross, 0)
+            falling += _product(np.maximum(-self.gram, 0), x)
+        return rising, falling
+
     def hessian_product(self, x: Array, direction: Array) -> Array:
-        product = np.empty(direction.shape, np.result_type(self.gram, direction))
-        map_shards(
-            lambda a, b: np.matmul(self.gram, direction[:, a:b], out=product[:, a:b]),
-            split(direction.shape[1], 2 * len(self.gram) * direction.size),
-        )
-        return product
+        return _product(self.gram, direction)
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        if not self.shared:  # the Frobenius norm bounds both, and needs no eigenvalues
+            return float(np.einsum("jkl,jkl->j", self.gram, self.gram, dtype=float).max() ** 0.5)
         if kind == "frobenius":
             return norm(self.gram)
         return max(float(np.linalg.eigvalsh(self.gram.astype(np.float64))[-1]), 0.0)
@@ -78,8 +129,28 @@ class QuadraticModel(Model):
     def quadratic(self, x: Array) -> "QuadraticModel":
         return self
 
+    def shifted(self, weight: float, term: Array) -> "QuadraticModel":
+        """Return the quadratic with ``gram + weight · I`` and ``cross + term``."""
+        gram = self.gram + weight * np.eye(len(self.cross), dtype=self.gram.dtype)
+        return QuadraticModel(gram, self.cross + term, self.pull + weight)
+
     def pulled(self, weight: float, anchor: Array) -> "QuadraticModel":
-        if weight == 0:
-            return self
-        gram = self.gram + weight * np.eye(len(self.gram), dtype=self.gram.dtype)
-        return QuadraticModel(gram, self.cross + weight * anchor)
+        return self.shifted(weight, weight * anchor) if weight else self
+
+    def restricted(self, whole: Array, free: Array) -> "QuadraticModel":
+        held = whole.copy()
+        held[free] = 0
+        rows = self.gram[..., free, :]
+        cross = self.cross[free] - _product(rows, held)
+        return QuadraticModel(np.ascontiguousarray(rows[..., free]), cross, self.pull)
+
+
+def _product(gram: Array, x: Array) -> Array:
+    if gram.ndim == 3:
+        return np.ascontiguousarray((gram @ x.T[:, :, None])[:, :, 0].T)
+    product = np.empty((len(gram), x.shape[1]), np.result_type(gram, x))
+    map_shards(
+        lambda a, b: np.matmul(gram, x[:, a:b], out=product[:, a:b]),
+        split(x.shape[1], 2 * len(gram) * x.size),
+    )
+    return product

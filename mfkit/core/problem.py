@@ -9,11 +9,14 @@ import numpy as np
 
 from mfkit.core.arrays import Array
 from mfkit.core.block import Block
+from mfkit.core.derived_models import Penalized
+from mfkit.core.errors import UnsupportedError
 from mfkit.core.model import Model
 from mfkit.core.options import Part
 from mfkit.core.point import Point
 
 if TYPE_CHECKING:
+    from mfkit.core.outer_loop import OuterLoop
     from mfkit.core.result import Result
 
 
@@ -41,12 +44,12 @@ class Problem(Part, ABC):
     default_start: str = "random"
 
     @abstractmethod
-    def model(self, point: Point, index: int) -> Model:
-        """Return the smooth part as a function of block `index`, the others held at `point`."""
+    def loss_model(self, point: Point, index: int) -> Model:
+        """Return the loss as a function of block `index`, the others held at `point`."""
 
     @abstractmethod
     def measure(self, point: Point) -> Evaluation:
-        """Evaluate the smooth part alone."""
+        """Evaluate the loss alone. A point is measured often, so use `Point.remember`."""
 
     @abstractmethod
     def pack(self, point: Point) -> tuple[Array, ...]:
@@ -56,23 +59,52 @@ class Problem(Part, ABC):
     def unpack(self, factors: Any) -> Sequence[Array]:
         """Check a user's factors, and return a copy of them as the values of the blocks."""
 
+    @property
+    def majorizes(self) -> bool:
+        """Whether the quadratic of each model lies above it everywhere, so that steps descend."""
+        return all(b.smooth is None or b.smooth.lipschitz is not None for b in self.blocks)
+
+    @property
+    def unit(self) -> float:
+        """The curvature that a paper's constant 1 stands for; infinite where none is natural."""
+        return np.inf
+
+    def model(self, point: Point, index: int) -> Model:
+        """Return the smooth part of the objective as a function of a block's free components."""
+        block, model = self.blocks[index], self.loss_model(point, index)
+        if block.pinned:
+            model = model.restricted(point[index], block.free)
+        return Penalized(model, block, block.take(point[index])) if block.smooth else model
+
+    def with_slack(self, point: Point, alpha: float = 1.0) -> Self:
+        """Return this problem with models that fit a target, which is frozen at `point`.
+
+        The objective stays the true one. `alpha` scales the curvature; at 1 the models majorize.
+        """
+        raise UnsupportedError(f"{type(self).__name__} has no slack variable.")
+
+    def prepare(self, solver: "OuterLoop") -> "OuterLoop":
+        """Return the loop that the driver runs when `solver` is asked for."""
+        return solver
+
     def penalty(self, point: Point, index: int) -> float:
         """Return the value of the regularizer of one block."""
         block = self.blocks[index]
-        return point.remember(index, block, lambda: block.penalty(point[index]))
+        return point.remember(index, block, lambda: block.total_penalty(point[index]))
 
     def evaluate(self, point: Point) -> Evaluation:
         """Evaluate the whole objective."""
-        smooth = point.remember(None, self, lambda: self.measure(point))
+        smooth = self.measure(point)
         penalty = sum(self.penalty(point, index) for index in range(len(self.blocks)))
         return smooth._replace(objective=smooth.objective + penalty)
 
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
         """Return the feasible point from which a solve that was given `values` begins."""
-        point = Point(values)
+        point = Point(b.fill(b.take(x)) for b, x in zip(self.blocks, values, strict=True))
         for index, block in enumerate(self.blocks):
             if self.penalty(point, index) == np.inf:
-                point = point.replace(index, block.project(point[index].copy()))
+                feasible = block.project(block.take(point[index]).copy())
+                point = point.replace(index, block.fill(feasible))
         return point
 
     def finish(self, result: "Result", start: Point, best: Point) -> "Result":

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from mfkit.core import derivatives
 from mfkit.core.arrays import Array, epsilon
 from mfkit.core.closed_form import ClosedForm
 from mfkit.core.options import Part
@@ -23,6 +24,8 @@ class Regularizer(Part, ABC):
     either side of the product: a row is a component, a column is an embedding. The traits and the
     other methods are optional, and open faster paths. Regularizers add with ``+``.
 
+    A smooth penalty sets ``smooth = True`` and needs only `value`, written with autograd.numpy.
+
     Attributes
     ----------
     separable : {"entry", "component", "embedding", "factor"}
@@ -33,20 +36,36 @@ class Regularizer(Part, ABC):
         ``value(c * x) == c * value(x)`` for every c > 0, as for a norm or a cone.
     smooth : bool
         `gradient` and `hessian_product` hold everywhere.
+    lipschitz : float, optional
+        For a smooth penalty without a prox, an upper bound on the eigenvalues of its Hessian.
+        Without one, a line search guards each step.
     """
 
     separable: Separable = "factor"
     convex: bool = False
     homogeneous: bool = False
     smooth: bool = False
+    lipschitz: float | None = None
 
     @abstractmethod
     def value(self, x: Array) -> float:
         """Return the penalty of `x`, which is infinite outside a constraint."""
 
-    @abstractmethod
     def prox(self, x: Array, step: float) -> Array:
         """Return the minimiser over z of ``step * value(z) + ½‖z − x‖²``, leaving `x` as it is."""
+        from mfkit.core.sums import prox_by_gradient
+
+        return prox_by_gradient(self, Free(), x, step)
+
+    @property
+    def linearized(self) -> bool:
+        """Whether solvers reach this through its gradient, since it has no prox of its own."""
+        return type(self).prox is Regularizer.prox
+
+    def check_shape(self, shape: tuple[int, int]) -> None:
+        """Refuse a block that this regularizer does not fit."""
+        if self.linearized and not self.smooth:
+            raise TypeError(f"{self!r} must define prox(x, step), or set smooth = True.")
 
     def project(self, x: Array) -> Array:
         """Return the nearest point with a finite value: the prox of a vanishing step."""
@@ -66,14 +85,20 @@ class Regularizer(Part, ABC):
 
     def active_manifold(self, x: Array) -> Any:
         """Return a pymanopt manifold through `x` on which `value` is smooth, or None."""
-        return None
+        if not self.smooth:
+            return None
+        from mfkit.manifolds import Support
+
+        return Support(x)
 
     def gradient(self, x: Array) -> Array:
         """Return the gradient of `value` along the active manifold; a constraint has none."""
-        return np.zeros_like(x)
+        return derivatives.gradient(self.value, x) if self.smooth else np.zeros_like(x)
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
         """Return the derivative of `gradient` at `x` in `direction`."""
+        if self.smooth:
+            return derivatives.hessian_product(self.value, x, direction)
         return np.zeros_like(direction)
 
     @property
@@ -114,10 +139,11 @@ class Free(Regularizer):
     def closed_form(self, length: int) -> ClosedForm:
         return ClosedForm()
 
-    def active_manifold(self, x: Array) -> Any:
-        from mfkit.manifolds import Support
+    def gradient(self, x: Array) -> Array:
+        return np.zeros_like(x)
 
-        return Support(x)
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return np.zeros_like(direction)
 
     @property
     def terms(self) -> tuple[Regularizer, ...]:

@@ -29,7 +29,7 @@ _MESSAGES = {
     Status.MAX_TIME: "The run reached max_time. Pass the result as init to go on.",
     Status.CALLBACK: "The callback stopped the run.",
     Status.INTERRUPTED: "The run was interrupted. Pass the result as init to go on.",
-    Status.DIVERGED: "The objective left the range of floating point; it may have no minimum.",
+    Status.DIVERGED: "The objective overflowed, or falls without end: it may have no minimum.",
 }
 
 

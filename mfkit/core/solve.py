@@ -106,7 +106,7 @@ def _loop(problem: Problem, solver: OuterLoop | str) -> OuterLoop:
         able = registry.select("solvers", lambda other: other.check(problem) is None)
         able = able if solver == "auto" else ["auto", *able]
         raise UnsupportedError(f"{error} Solvers that take this problem: {quote(able)}.") from None
-    return loop
+    return problem.prepare(loop)
 
 
 def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequence[Array]:

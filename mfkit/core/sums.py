@@ -11,6 +11,7 @@ import numpy as np
 
 from mfkit.core.arrays import Array, epsilon, norm
 from mfkit.core.closed_form import ClosedForm
+from mfkit.core.derivatives import largest_curvature
 from mfkit.core.errors import PartError, UnsupportedError, call_part
 from mfkit.core.regularizer import Free, Prox, Regularizer, Separable
 
@@ -37,6 +38,8 @@ class Sum(Regularizer):
         self.smooth = all(term.smooth for term in terms)
         kinds: list[Separable] = ["entry", "component", "embedding", "factor"]
         self.separable = next(per for per in kinds if all(term.separates(per) for term in terms))
+        bounds = [term.lipschitz for term in terms if term.lipschitz is not None]
+        self.lipschitz = sum(bounds) if len(bounds) == len(terms) else None
         self._prox, self.exact = self._find_prox()
 
     def _splits(self) -> Iterator[tuple[Regularizer, Regularizer]]:
@@ -46,6 +49,9 @@ class Sum(Regularizer):
                 yield term, add(self.terms[:i] + self.terms[i + 1 :])
 
     def _find_prox(self) -> tuple[Prox, bool]:
+        if any(term.linearized for term in self.terms):
+            rest = add(term for term in self.terms if not term.linearized)
+            return functools.partial(self._prox_with_smooth, rest), False
         # An exact `rest` comes first, and among those one with bounds, which then hold exactly.
         splits = sorted(
             self._splits(), key=lambda split: (not _exact(split[1]), not split[1].closed_form(1))
@@ -60,6 +66,9 @@ class Sum(Regularizer):
             f"no exact prox is known for {self!r}, and it cannot be iterated because {culprits} "
             "is not declared convex. Write the sum as one Regularizer with its own prox."
         )
+
+    def _prox_with_smooth(self, rest: Regularizer, x: Array, step: float) -> Array:
+        return prox_by_gradient(add(t for t in self.terms if t.linearized), rest, x, step)
 
     @property
     def terms(self) -> tuple[Regularizer, ...]:
@@ -141,3 +150,29 @@ def _dykstra(first: Regularizer, second: Regularizer, x: Array, step: float) -> 
         f"the prox of {first!r} + {second!r} did not converge. Do the constraints have a point "
         "in common?"
     )
+
+
+def prox_by_gradient(smooth: Regularizer, rest: Regularizer, x: Array, step: float) -> Array:
+    """Return the prox of ``smooth + rest`` by proximal gradient steps with momentum.
+
+    Solvers never need this: they put `smooth` in the block's model.
+    """
+    if not (smooth.smooth and smooth.convex and rest.convex):
+        raise UnsupportedError(
+            f"{add([smooth, rest])!r} has no prox: one is iterated only for convex terms."
+        )
+    target = x.astype(np.float64)
+    z = ahead = target
+    bound, streak = smooth.lipschitz or largest_curvature(smooth.hessian_product, target), 0
+    for _ in range(_MOST_ITERATIONS):
+        length, slope = 1 / (1 + step * bound), smooth.gradient(ahead)
+        new = rest.prox(ahead - length * (ahead - target + step * slope), step * length)
+        pull = new - ahead
+        if norm(pull) <= TOLERANCE * length * max(norm(target), norm(new)):
+            return new.astype(x.dtype)
+        if np.vdot(smooth.gradient(new) - slope, pull) > 1.01 * bound * np.vdot(pull, pull):
+            bound = 2 * bound or 1 / step
+            continue
+        streak = streak + 1 if np.vdot(pull, new - z) > 0 else 0
+        z, ahead = new, new + streak / (streak + 3) * (new - z)
+    raise PartError(f"the prox of {add([smooth, rest])!r} did not converge.")

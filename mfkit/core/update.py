@@ -9,6 +9,7 @@ from mfkit.core.block import Block
 from mfkit.core.errors import UnsupportedError
 from mfkit.core.model import Model
 from mfkit.core.options import Part, quote
+from mfkit.core.problem import Problem
 
 
 class Update(Part, ABC):
@@ -27,11 +28,15 @@ class Update(Part, ABC):
         """What messages call this update."""
         return type(self).__name__
 
-    def accepts(self, block: Block) -> bool:
-        """Say whether repeating this update, and no other, minimises such a block."""
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        """Say whether repeating this update, and no other, minimises this block."""
         return True
 
-    def init(self, block: Block) -> Any:
+    def is_safe(self, problem: Problem) -> bool:
+        """Say whether steps have a safe length. If not, `Alternating` adds a line search."""
+        return problem.majorizes
+
+    def init(self, problem: Problem, block: Block) -> Any:
         """Return what the update carries between iterations, for `apply` to change in place."""
         return None
 
@@ -39,11 +44,44 @@ class Update(Part, ABC):
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         """Return a better feasible value than `x`, which is left as it is."""
 
-    def check(self, block: Block) -> None:
+    def obstacle(self, problem: Problem, block: Block) -> str:
+        """Name what this update cannot handle in a block that it does not accept."""
+        return repr(block.regularizer)
+
+    def check(self, problem: Problem, block: Block) -> None:
         """Refuse a block that this update does not accept, naming the updates that do."""
-        if not self.accepts(block):
-            able = registry.select("updates", lambda update: update.accepts(block))
+        if not self.accepts(problem, block):
+            able = registry.select("updates", lambda update: update.accepts(problem, block))
             raise UnsupportedError(
-                f"the update {self.name!r} cannot handle {block.regularizer!r} on block "
+                f"the update {self.name!r} cannot handle {self.obstacle(problem, block)} on block "
                 f"{block.name!r}. Updates that can: {quote(able)}."
             )
+
+
+class FirstOf(Update):
+    """On each block, the first of `updates` that accepts it."""
+
+    def __init__(self, *updates: Update | str) -> None:
+        self.updates: list[Update] = [
+            registry.resolve("updates", update, Update, "an update") for update in updates
+        ]
+
+    def _choices(self, problem: Problem, block: Block) -> list[Update]:
+        return [update for update in self.updates if update.accepts(problem, block)]
+
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        return bool(self._choices(problem, block))
+
+    def is_safe(self, problem: Problem) -> bool:
+        choices = (self._choices(problem, b.movable) for b in problem.blocks if not b.fixed)
+        return all(update.is_safe(problem) for able in choices for update in able[:1])
+
+    def init(self, problem: Problem, block: Block) -> tuple[Update, Any]:
+        update = self._choices(problem, block)[0]
+        return update, update.init(problem, block)
+
+    def apply(self, model: Model, block: Block, x: Array, state: tuple[Update, Any]) -> Array:
+        return state[0].apply(model, block, x, state[1])
+
+    def __repr__(self) -> str:
+        return f"FirstOf({', '.join(map(repr, self.updates))})"

@@ -1,6 +1,17 @@
 """What users pass, checked once and held behind one interface."""
 
 from mfkit.data.base import Data
-from mfkit.data.checks import as_data, as_dense, check_memory
+from mfkit.data.checks import as_dense, check_memory
+from mfkit.data.intake import Observed, as_data, check_range, warn_of_empty_lines
+from mfkit.data.tiles import Tile
 
-__all__ = ["Data", "as_data", "as_dense", "check_memory"]
+__all__ = [
+    "Data",
+    "Observed",
+    "Tile",
+    "as_data",
+    "as_dense",
+    "check_memory",
+    "check_range",
+    "warn_of_empty_lines",
+]

@@ -52,3 +52,27 @@ def product(
             target = out[k, first : first + count]
             for i in range(count):
                 target[i] = tile[i, k]
+
+
+@kernel
+def sample(indptr: Array, indices: Array, own: Array, embeddings: Array, out: Array) -> None:
+    """Write ``own @ embeddings.T`` at the stored positions of a CSR matrix to `out`."""
+    for row in range(len(own)):
+        x = own[row]
+        columns, target = indices[indptr[row] : indptr[row + 1]], out[indptr[row] : indptr[row + 1]]
+        for j in range(len(columns)):
+            y, total = embeddings[np.uintp(columns[j])], out.dtype.type(0)
+            for k in range(len(x)):
+                total += x[k] * y[k]
+            target[j] = total
+
+
+@kernel
+def scatter(indptr: Array, indices: Array, entries: Array, top: int, left: int, out: Array) -> None:
+    """Write the entries of a CSR matrix from row `top` and column `left` onwards to `out`."""
+    for i in range(out.shape[0]):
+        start, stop = indptr[top + i], indptr[top + i + 1]
+        for j in range(start + np.searchsorted(indices[start:stop], left), stop):
+            if indices[j] - left >= out.shape[1]:
+                break
+            out[i, indices[j] - left] = entries[j]

@@ -1,30 +1,44 @@
-"""The interface behind which dense and sparse data look alike."""
+"""The interface behind which dense, sparse and incomplete data look alike."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from mfkit.core.arrays import Array, inner
+from mfkit.core.arrays import Array
 from mfkit.core.threads import map_shards, split
+from mfkit.data.tiles import DenseTile, Tile
 
 _T = TypeVar("_T")
 
-# A tile of this many entries stays in a core's cache.
-_TILE_ENTRIES = 2**16
-# Thinner tiles than this make BLAS slow.
-_LEAST_TILE_ROWS = 16
+#: Given a tile and the factors' parts for it, returns sums over the tile's entries.
+Job: TypeAlias = Callable[..., tuple[Any, ...]]
+
+# A tile of this size stays in cache, and is large enough for BLAS.
+_STRIP, _TILE_ENTRIES = 256, 2**17
 
 
 class Data(ABC):
     """A finite m × n matrix of float32 or float64, which nothing writes to.
 
+    A side is 0 for the rows and the left factor, or 1 for the columns and the right factor.
+
     Attributes
     ----------
     matrix : ndarray or scipy.sparse.csr_array
+        Zero where an entry is missing.
     squared_norm : float
+    complete : bool
+        Every entry is known, and has weight 1.
+    largest_weight : float
     """
+
+    complete = True
+    largest_weight = 1.0
 
     def __init__(self, matrix: Any, squared_norm: float) -> None:
         self.matrix, self.squared_norm = matrix, squared_norm
@@ -33,33 +47,74 @@ class Data(ABC):
 
     @abstractmethod
     def cross(self, side: int, other: Array) -> Array:
-        """Return the cross term of the left (0) or right (1) factor, given the other factor.
+        """Return the cross term of one side, given the other side's factor.
 
         That is ``other @ matrix.T`` or ``other @ matrix``, of shape (rank, ``shape[side]``).
         """
 
     @abstractmethod
-    def rows(self, start: int, stop: int) -> Array:
-        """Return some rows as a dense array."""
+    def patch(self, rows: slice, columns: slice) -> Array:
+        """Return a rectangle of `matrix` as a dense array."""
 
-    def map_tiles(self, function: Callable[[Iterator[slice]], _T], rank: int) -> list[_T]:
-        """Call `function` on each shard of the rows, in parallel, with that shard's tiles.
+    def weights_patch(self, rows: slice, columns: slice) -> Array | None:
+        """Return the weights of a rectangle, or None where the data is `complete`."""
+        return None
 
-        This is how work on an m × n product of rank `rank` is done without storing the product.
+    def known_counts(self, side: int) -> Array:
+        """Return the number of known entries in each row or column."""
+        return np.full(self.shape[side], self.shape[1 - side])
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The smallest and the largest known entry."""
+        return float(self.matrix.min()), float(self.matrix.max())
+
+    def map_strips(
+        self,
+        side: int,
+        job: Job,
+        own: Sequence[Array],
+        other: Sequence[Array],
+        finish: Callable[[tuple[Any, ...], slice], _T],
+    ) -> list[_T]:
+        """Visit every known entry, without storing anything of the size of the data.
+
+        `side` is cut into strips, and each strip into tiles. ``job(tile, *own, *other)`` gets the
+        parts of this side's factors `own` and of the other side's factors `other` that meet the
+        tile; only the tile's methods may read the latter. What it returns is added up over each
+        strip. The result lists ``finish(sums, strip)`` in order. Strips run in parallel.
         """
-        m, n = self.shape
-        height = max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS)
-        return map_shards(
-            lambda a, b: function(slice(i, min(i + height, b)) for i in range(a, b, height)),
-            split(m, 2.0 * m * n * rank),
+        length, depth = self.shape[side], self.shape[1 - side]
+
+        def visit(strip: slice) -> _T:
+            parts = [x[:, strip] for x in own]
+            sums = (
+                job(self._tile(side, strip, at), *parts, *(y[:, at] for y in other))
+                for at in _even_slices(0, depth, _TILE_ENTRIES // (strip.stop - strip.start))
+            )
+            return finish(add_up(sums), strip)
+
+        width = max(_STRIP, _TILE_ENTRIES // depth)
+        shards = map_shards(
+            lambda start, stop: [visit(strip) for strip in _even_slices(start, stop, width)],
+            split(length, (2.0 * len(other[0]) + 30) * length * depth),
         )
+        return [outcome for shard in shards for outcome in shard]
 
-    def squared_error(self, left: Array, right: Array) -> float:
-        """Return ``‖matrix − left.T @ right‖²``, entry by entry."""
+    def total(self, job: Job, left: Array, right: Array) -> tuple[Any, ...]:
+        """Return the sums of ``job(tile, left, right)`` over all tiles."""
+        return add_up(self.map_strips(0, job, [left], [right], lambda sums, strip: sums))
 
-        def error(tile: slice) -> float:
-            residual = left[:, tile].T @ right
-            residual -= self.rows(tile.start, tile.stop)
-            return inner(residual, residual)
+    def _tile(self, side: int, strip: slice, across: slice) -> Tile:
+        where = (across, strip) if side else (strip, across)
+        return DenseTile(self.patch(*where), self.weights_patch(*where), side)
 
-        return sum(self.map_tiles(lambda tiles: sum(map(error, tiles)), len(left)))
+
+def add_up(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Add tuples entry by entry."""
+    return functools.reduce(lambda a, b: tuple(map(operator.add, a, b)), terms)
+
+
+def _even_slices(start: int, stop: int, most: int) -> list[slice]:
+    size = -(-(stop - start) // -(-(stop - start) // max(most, 1)))
+    return [slice(at, min(at + size, stop)) for at in range(start, stop, size)]

@@ -1,4 +1,4 @@
-"""The one place where a user's arrays are checked and converted. They are never written to."""
+"""Checks and conversions of a user's arrays, which are never written to."""
 
 import math
 import os
@@ -11,30 +11,25 @@ import numpy as np
 import scipy.sparse
 
 from mfkit.core.arrays import Array, inner
-from mfkit.data.base import Data
-from mfkit.data.dense import DenseData
 
 # A solver holds about this many arrays of each factor's size: values, products, a best point.
 _WORKING_COPIES = 6
 
 
-def as_data(given: Any, rank: int) -> Data:
-    """Check a user's matrix, and that factors of rank `rank` fit in memory beside it."""
-    if isinstance(given, Data):
-        return given
+def as_matrix(name: str, given: Any, rank: int) -> Any:
+    """Return a float ndarray or canonical CSR array, with NaN for whatever is missing.
+
+    Also check that factors of rank `rank` fit in memory beside it.
+    """
     if _is_frame(given) and len(given.columns) and all(map(_stores_nonzeros, given.dtypes)):
         given = given.sparse.to_coo()
     if not scipy.sparse.issparse(given):
-        array = _as_numbers("data", given)
+        array = _as_numbers(name, given)
         check_memory(array.shape, rank, _precision(array))
-        array = _as_floats(array)
-        return DenseData(array, _squared_norm("data", array, given))
-    from mfkit.data.sparse import SparseData  # brings numba, which is slow to import
-
-    _check_layout("data", given)
+        return _as_floats(array)
+    _check_layout(name, given)
     check_memory(given.shape, rank, _precision(given))
-    matrix = _as_csr(given)
-    return SparseData(matrix, _squared_norm("data", matrix, given))
+    return _as_csr(given)
 
 
 def as_dense(name: str, given: Any, dtype: np.dtype[Any]) -> Array:
@@ -173,22 +168,25 @@ def _as_csr(given: Any) -> Any:
     return matrix
 
 
-def _squared_norm(name: str, matrix: Any, given: Any) -> float:
-    """Return the squared norm, which also shows whether every entry is usable."""
-    entries = matrix.data if scipy.sparse.issparse(matrix) else matrix
-    flat = entries.ravel(order="K")[None]
+def stored(matrix: Any) -> Array:
+    """Return the entries that an ndarray or a CSR array stores."""
+    entries: Array = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    return entries
+
+
+def checked_squared_norm(name: str, matrix: Any, given: Any = None) -> float:
+    """Return the squared norm, which is NaN if an entry is. Refuse entries that are unusable."""
+    entries = stored(matrix)
+    flat = entries.ravel(order="K")
     squared_norm = inner(flat, flat)
-    if not math.isfinite(squared_norm):
-        if (infinite := np.isinf(entries)).any():
-            raise ValueError(f"{name} has {describe(matrix, infinite, 'infinite', given)}.")
-        if (missing := np.isnan(entries)).any():
-            raise ValueError(
-                f"{name} has {describe(matrix, missing, 'missing (NaN)', given)}, "
-                "and this problem needs every entry. Fill them in or drop them."
-            )
+    if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
+        raise ValueError(
+            f"{name} has {describe(matrix, infinite, 'infinite', given)}. "
+            "Use NaN for missing values."
+        )
     # Products of the data with a factor grow as norm^1.5, and the trust region squares them.
     low, high = (1e-20, 1e24) if matrix.dtype == np.float32 else (1e-60, 1e60)
-    if not low**2 <= squared_norm <= high**2 and entries.any():
+    if (squared_norm < low**2 or squared_norm > high**2) and entries.any():
         raise ValueError(
             f"{name} has entries up to {np.abs(entries).max():.3g}, but in {matrix.dtype} its "
             f"norm must lie between {low:g} and {high:g}. Rescale it."

@@ -19,6 +19,6 @@ class DenseData(Data):
         )
         return cross
 
-    def rows(self, start: int, stop: int) -> Array:
-        rows: Array = self.matrix[start:stop]
-        return rows
+    def patch(self, rows: slice, columns: slice) -> Array:
+        patch: Array = self.matrix[rows, columns]
+        return patch

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.compiled import lanes
+from mfkit.compiled import Width, lanes
 from mfkit.core.arrays import Array
 from mfkit.core.threads import map_shards, shard_count, split
 from mfkit.data import _kernels
@@ -22,26 +22,39 @@ class SparseData(Data):
     """A CSR array with sorted indices and no duplicates. It is held by columns too."""
 
     @cached_property
-    def _transposed(self) -> Any:
+    def transposed(self) -> Any:
+        """The transpose of `matrix`, in CSR."""
         return self.matrix.T.tocsr()
 
     def cross(self, side: int, other: Array) -> Array:
-        matrix = self._transposed if side else self.matrix
-        rank, length = len(other), self.shape[side]
-        width, panels = _panels(rank, self.dtype.itemsize)
-        embeddings = _aligned((other.shape[1], width * panels), self.dtype)
-        map_shards(
-            lambda a, b: _kernels.transpose(other, embeddings, a, b),
-            split(other.shape[1], 4 * _COST * other.size),
-        )
-        cross = np.empty((rank, length), self.dtype)
-        arrays = matrix.indptr, matrix.indices, matrix.data, embeddings, cross
-        map_shards(lambda a, b: _kernels.product(*arrays, a, b, lanes(width)), _edges(matrix, rank))
+        matrix, rank = self.transposed if side else self.matrix, len(other)
+        cross = np.empty((rank, self.shape[side]), self.dtype)
+        arrays = matrix.indptr, matrix.indices, matrix.data, embed(other, self.dtype), cross
+        width = panel_width(rank, self.dtype)
+        map_shards(lambda a, b: _kernels.product(*arrays, a, b, width), row_shards(matrix, rank))
         return cross
 
-    def rows(self, start: int, stop: int) -> Array:
-        rows: Array = self.matrix[start:stop].toarray()
-        return rows
+    def patch(self, rows: slice, columns: slice) -> Array:
+        patch = np.zeros((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        arrays = self.matrix.indptr, self.matrix.indices, self.matrix.data
+        _kernels.scatter(*arrays, rows.start, columns.start, patch)
+        return patch
+
+
+def embed(x: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the columns of a factor as rows, padded with zeros to whole panels."""
+    width, panels = _panels(len(x), dtype.itemsize)
+    embeddings = _aligned((x.shape[1], width * panels), dtype)
+    x = np.ascontiguousarray(x, dtype)
+    map_shards(
+        lambda a, b: _kernels.transpose(x, embeddings, a, b), split(x.shape[1], 4 * _COST * x.size)
+    )
+    return embeddings
+
+
+def panel_width(rank: int, dtype: np.dtype[Any]) -> Width:
+    """Return how many components the product kernel sums at a time."""
+    return lanes(_panels(rank, dtype.itemsize)[0])
 
 
 def _panels(rank: int, itemsize: int) -> tuple[int, int]:
@@ -59,7 +72,7 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
     return buffer[offset : offset + size].reshape(shape)
 
 
-def _edges(matrix: Any, rank: int) -> list[int]:
+def row_shards(matrix: Any, rank: int) -> list[int]:
     """Cut the rows into shards of equal cost; writing a row out costs about four entries."""
     length = matrix.shape[0]
     count = shard_count(_COST * rank * (matrix.nnz + length))

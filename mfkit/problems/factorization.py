@@ -1,26 +1,49 @@
-"""Least-squares factorization with a regularizer on each factor."""
+"""Factorization with a loss on each entry and a regularizer on each factor."""
 
-from mfkit.core.model import Model, QuadraticModel
-from mfkit.core.point import Point
-from mfkit.core.problem import Evaluation
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mfkit.core import Loss, Regularizer, check_count
+from mfkit.core.loss import as_loss
+from mfkit.data import as_data
+from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
 
 class Factorization(TwoFactorProblem):
-    """``data ≈ X @ Y``: minimise ``½‖data − X @ Y‖² + left(X) + right(Y)``.
+    """``data ≈ X @ Y``: minimise ``Σ weights · loss(data, X @ Y) + left(X) + right(Y)``.
 
     Parameters
     ----------
-    data : array-like or SciPy sparse of shape (m, n)
-        float32 is solved in float32, anything else in float64. Where it can be, the data is
-        used without a copy, so do not change it while the problem is in use.
+    data : array-like, SciPy sparse or Observed, of shape (m, n)
+        NaN or a mask marks a missing entry. float32 is solved in float32, anything else in
+        float64. Where it can be, the data is used without a copy, so do not change it while the
+        problem is in use.
     rank : int
     left, right : Regularizer, optional
         For X of shape (m, rank) and Y of shape (rank, n). A side without one is free.
+    loss : str, Loss or callable
+        A name from ``available("losses")``, or ``f(observed, predicted)``, written with
+        autograd.numpy, which returns the cost of each entry. "squared" is ½(data − X @ Y)².
+    weights : array-like or SciPy sparse of shape (m, n), optional
+        Nonnegative; an entry of weight zero is missing. Shapes (m, 1) and (1, n) broadcast.
+    fixed : dict, optional
+        Known components, such as ``{"right": Y0}``. Y0 of shape (k, n), or X0 of shape (m, k),
+        gives the first k components; a dict ``{index: vector}`` gives any. Regularizers apply
+        to the other components.
     """
 
-    def model(self, point: Point, index: int) -> Model:
-        return QuadraticModel(point.gram(1 - index), self.cross(point, index))
-
-    def measure(self, point: Point) -> Evaluation:
-        return self.squared_error(point)
+    def __init__(
+        self,
+        data: Any,
+        rank: int,
+        *,
+        left: Regularizer | str | None = None,
+        right: Regularizer | str | None = None,
+        loss: Loss | str | Callable[[Any, Any], Any] = "squared",
+        weights: Any = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        rank = check_count("rank", rank)
+        fit = fit_for(as_data(data, rank, weights), as_loss(loss))
+        super().__init__(fit, rank, (left, right), fixed)

@@ -1,20 +1,19 @@
 """What all problems with a left and a right factor share."""
 
+import copy
+import dataclasses
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mfkit.core.arrays import Array, epsilon, inner
-from mfkit.core.block import Block, as_regularizer
+from mfkit.core import Array, Block, Evaluation, Model, Point, Problem, Regularizer, check_choice
+from mfkit.core.block import as_regularizer
 from mfkit.core.errors import warn
-from mfkit.core.options import check_count
-from mfkit.core.point import Point
-from mfkit.core.problem import Evaluation, Problem
-from mfkit.core.regularizer import Regularizer
-from mfkit.core.result import Result
-from mfkit.data import Data, as_data, as_dense
+from mfkit.core.result import Result, Status
+from mfkit.data import as_dense, check_range, warn_of_empty_lines
+from mfkit.fits import Fit, SlackFit
 
 
 class Factors(NamedTuple):
@@ -25,61 +24,90 @@ class Factors(NamedTuple):
 
 
 class TwoFactorProblem(Problem):
-    """A problem in the blocks "left" (0), which is held transposed, and "right" (1).
+    """A data term in the blocks "left" (0), which is held transposed, and "right" (1).
 
     Attributes
     ----------
+    fit : Fit
     data : Data
     rank : int
+    pull : float
+        The weight of a term ``½‖left − right‖²``, which only a symmetric problem has.
+    tied : bool
+        The two blocks should start equal.
     """
+
+    pull = 0.0
+    tied = False
 
     def __init__(
         self,
-        data: Any,
+        fit: Fit,
         rank: int,
-        *,
-        left: Regularizer | str | None = None,
-        right: Regularizer | str | None = None,
+        regularizers: Sequence[Regularizer | str | None],
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
-        self.rank = check_count("rank", rank)
-        self.data: Data = as_data(data, self.rank)
+        self.fit, self.data, self.rank = fit, fit.data, rank
+        pinned = self._pinned(fixed or {})
         self.blocks = tuple(
-            Block(name, (self.rank, length), as_regularizer(name, given))
+            Block(name, (rank, length), as_regularizer(name, given), pinned=pinned.get(name, {}))
             for name, length, given in zip(
-                Factors._fields, self.data.shape, (left, right), strict=True
+                Factors._fields, self.data.shape, regularizers, strict=True
             )
         )
+        if all(block.fixed for block in self.blocks):
+            raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
+        low, high = fit.loss.domain
+        check_range(self.data, low, high, f"{fit.loss!r} takes {_interval(low, high)}")
+        for block in self.blocks if fit.loss.positive else ():
+            if not block.nonnegative:
+                raise ValueError(
+                    f"{fit.loss!r} needs nonnegative factors. Add NonNegative() to {block.name!r}."
+                )
+        warn_of_empty_lines(self.data)
 
-    def cross(self, point: Point, index: int) -> Array:
-        """Return the product of the data with the block other than `index`."""
-        other = 1 - index
-        return point.remember(
-            other, (self.data, index), lambda: self.data.cross(index, point[other])
-        )
+    def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
+        if not isinstance(fixed, Mapping):
+            raise TypeError("fixed must be a dict, such as {'right': known_components}.")
+        pinned = {}
+        for name, given in fixed.items():
+            check_choice("factor", name, Factors._fields)
+            side, label = Factors._fields.index(name), f"the fixed {name} factor"
+            if isinstance(given, Mapping):
+                places, known = list(given), as_dense(label, list(given.values()), self.data.dtype)
+            else:
+                known = as_dense(label, given, self.data.dtype)
+                known = known if side else known.T
+                places = list(range(len(known)))
+            if known.shape[1] != self.data.shape[side] or not set(places) <= set(range(self.rank)):
+                raise ValueError(
+                    f"{label} may hold components 0 to {self.rank - 1}, of length "
+                    f"{self.data.shape[side]}; it holds {len(places)} of length {known.shape[1]}."
+                )
+            pinned[name] = dict(zip(places, known, strict=True))
+        return pinned
 
-    def overlap(self, point: Point) -> tuple[float, float]:
-        """Return ``⟨data, left @ right⟩`` and ``‖left @ right‖²``."""
-        # The right block's product is left over from a sweep; the left block's serves the next.
-        index = 1 if point.remembers(0, (self.data, 1)) else 0
-        return inner(self.cross(point, index), point[index]), inner(point.gram(0), point.gram(1))
+    @property
+    def majorizes(self) -> bool:
+        return self.fit.bound is not None and super().majorizes
 
-    def squared_error(self, point: Point) -> Evaluation:
-        """Evaluate ``½‖data − left @ right‖²``."""
-        total, eps = self.data.squared_norm, epsilon(self.data.dtype)
-        with_data, with_itself = self.overlap(point)
-        error = total - 2 * with_data + with_itself
-        # Terms of either sign may cancel within the model, so their sizes set the rounding error.
-        sizes = inner(point.gram(0).diagonal()[None], point.gram(1).diagonal()[None])
-        scale = max(total, sizes)
-        if error < eps ** (2 / 3) * scale:
-            return self.evaluation(self.data.squared_error(point[0], point[1]))
-        return self.evaluation(error)._replace(resolution=eps * scale / 4)
+    @property
+    def unit(self) -> float:
+        if self.fit.bound is None:
+            return math.inf
+        return self.data.largest_weight * max(map(abs, self.data.extremes)) or math.inf
 
-    def evaluation(self, squared_error: float) -> Evaluation:
-        """Return the evaluation for a squared error that was summed entry by entry."""
-        total = self.data.squared_norm
-        floor = (8 * epsilon(self.data.dtype)) ** 2 * total
-        return Evaluation(squared_error / 2, math.sqrt(squared_error / (total or 1.0)), floor)
+    def loss_model(self, point: Point, index: int) -> Model:
+        return self.fit.model(point, index).pulled(self.pull, point[1 - index])
+
+    def measure(self, point: Point) -> Evaluation:
+        return self.fit.measure(point)
+
+    def with_slack(self, point: Point, alpha: float = 1.0) -> Self:
+        problem = copy.copy(self)
+        exact = self.fit.exact if isinstance(self.fit, SlackFit) else self.fit
+        problem.fit = SlackFit(exact, point, alpha)
+        return problem
 
     def pack(self, point: Point) -> Factors:
         return Factors(point[0].T.copy(), point[1].copy())
@@ -107,42 +135,73 @@ class TwoFactorProblem(Problem):
         if not (self.blocks[0].fixed or self.blocks[1].fixed):
             if not point[1].any(axis=1).all() and self.data.squared_norm > 0:
                 point = super().start(self._revived(point, random), random)
-            self._warn_of_evasion(point)
+            if not (self.pull or self.blocks[0].pinned or self.blocks[1].pinned):
+                self._warn_of_evasion(point)
         return point
 
     def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array]:
         """Give each zero row of the right factor a direction, without changing the product.
 
         A component that is zero on both sides has no gradient. The left block is updated first,
-        and grows back along any direction that the right one offers.
+        and grows back along any direction that the right one offers. Tied blocks must stay equal,
+        so there both get a small value.
         """
         left, right = point[0].copy(), point[1].copy()
         dead = ~right.any(axis=1)
         size = (self.data.squared_norm / self.rank) ** 0.25 / math.sqrt(right.shape[1])
-        left[dead] = 0
         right[dead] = size * random.random((np.count_nonzero(dead), right.shape[1]))
+        if self.tied:
+            left[dead] = right[dead] = 0.1 * right[dead]
+        else:
+            left[dead] = 0
         return left, right
+
+    def _rescaled_penalty(self, point: Point, index: int, scale: float) -> float:
+        return self.blocks[index].total_penalty(scale * point[index].astype(np.float64))
 
     def _warn_of_evasion(self, point: Point) -> None:
         for index, (block, other) in enumerate([self.blocks, self.blocks[::-1]]):
             penalty = self.penalty(point, index)
-            if not (penalty > 0 and block.penalty(point[index] / 2) < penalty):
+            if not (penalty > 0 and self._rescaled_penalty(point, index, 0.5) < penalty):
                 continue
-            y = point[1 - index].astype(np.float64)
-            if y.any() and other.penalty(y * 2.0**100) <= self.penalty(point, 1 - index):
+            grown = self._rescaled_penalty(point, 1 - index, 2.0**100)
+            if point[1 - index].any() and grown <= self.penalty(point, 1 - index):
                 warn(
-                    f"{block.regularizer!r} on {block.name!r} can be evaded by shrinking that "
+                    f"{_describe(block)} on {block.name!r} can be evaded by shrinking that "
                     f"factor and growing {other.name!r}. Bound {other.name!r}, for instance by "
                     "adding UnitBall(), or penalize it too."
                 )
+
+    def _runs_away(self, point: Point, index: int) -> bool:
+        """Say whether growing one block and shrinking the other lowers a negative penalty on."""
+        if self.pull or self.blocks[1 - index].pinned or self.penalty(point, index) >= 0:
+            return False
+        totals = [
+            self._rescaled_penalty(point, index, scale)
+            + self._rescaled_penalty(point, 1 - index, 1 / scale)
+            for scale in (1.0, 2.0, 2.0**20, 2.0**21)
+        ]
+        return totals[0] > totals[1] > totals[2] > totals[3] and totals[3] < 1.5 * totals[2]
 
     def finish(self, result: Result, start: Point, best: Point) -> Result:
         vanished = np.count_nonzero(~(best[0].any(axis=1) & best[1].any(axis=1)))
         penalized = self.penalty(start, 0) + self.penalty(start, 1) > 0
         if vanished and penalized and result.n_iter:
             warn(f"{vanished} of {self.rank} components vanished. Lower the penalty or the rank.")
+        if self._runs_away(best, 0) or self._runs_away(best, 1):
+            return dataclasses.replace(result, status=Status.DIVERGED)
         return result
 
     def __repr__(self) -> str:
-        sides = "".join(f", {block.name}={block.regularizer!r}" for block in self.blocks)
+        sides = "".join(f", {block.name}={_describe(block)}" for block in self.blocks)
         return f"{type(self).__name__}(<{self.data.dtype} {self.data.shape}>, {self.rank}{sides})"
+
+
+def _describe(block: Block) -> str:
+    return repr(block.regularizer + block.smooth if block.smooth else block.regularizer)
+
+
+def _interval(low: float, high: float) -> str:
+    if high < math.inf:
+        return f"only entries from {low:g} to {high:g}"
+    return "only positive entries" if 0 < low < 1e-300 else f"no entry below {low:g}"

@@ -2,6 +2,7 @@
 
 from mfkit.core.hookspecs import Factories, hookimpl
 from mfkit.regularizers.entrywise import L0, L1, L2, Box, ElasticNet, NonNegative
+from mfkit.regularizers.graph import Graph
 from mfkit.regularizers.norms import GroupLasso, NuclearNorm, UnitBall
 from mfkit.regularizers.simplex import Simplex
 from mfkit.regularizers.top_k import TopK
@@ -12,6 +13,7 @@ __all__ = [
     "L2",
     "Box",
     "ElasticNet",
+    "Graph",
     "GroupLasso",
     "NonNegative",
     "NuclearNorm",
@@ -26,6 +28,7 @@ def mfkit_regularizers() -> Factories:
     return {
         "box": Box,
         "elastic-net": ElasticNet,
+        "graph": Graph,
         "group-lasso": GroupLasso,
         "l0": L0,
         "l1": L1,

@@ -1,11 +1,14 @@
-"""Coordinate and active-set updates, extrapolation, continuation, and the fast default."""
+"""Coordinate, active-set and multiplicative updates, extrapolation, and the fast default."""
 
 from mfkit.core import Alternating, Factories, OuterLoop, Problem, checks_keywords, hookimpl
 from mfkit_hals.accelerated import AcceleratedGradient
 from mfkit_hals.anls import ANLS
 from mfkit_hals.continuation import Continuation
+from mfkit_hals.default import fastest, fastest_sweep
 from mfkit_hals.extrapolation import Extrapolated
+from mfkit_hals.greedy import GreedyCoordinates
 from mfkit_hals.hals import HALS
+from mfkit_hals.multiplicative import Multiplicative
 
 __all__ = [
     "ANLS",
@@ -13,9 +16,14 @@ __all__ = [
     "AcceleratedGradient",
     "Continuation",
     "Extrapolated",
+    "GreedyCoordinates",
+    "Multiplicative",
     "anls",
+    "fastest",
     "fastest_sweep",
+    "gcd",
     "hals",
+    "mu",
 ]
 
 
@@ -30,24 +38,30 @@ def anls() -> OuterLoop:
     return Alternating(ANLS())
 
 
-def fastest_sweep(problem: Problem) -> Alternating:
-    """Give each block the fastest update that takes its regularizer."""
-    repeated = HALS(sweeps=5)
-    return Alternating(
-        {b.name: repeated if repeated.accepts(b) else AcceleratedGradient() for b in problem.blocks}
-    )
+def gcd() -> OuterLoop:
+    """Greedy coordinate descent (Hsieh and Dhillon)."""
+    return Alternating(GreedyCoordinates())
+
+
+def mu() -> OuterLoop:
+    """Multiplicative updates for the beta divergences (Lee and Seung; Févotte and Idier)."""
+    return Alternating(Multiplicative())
 
 
 @hookimpl(trylast=True)
 def mfkit_default_solver(problem: Problem) -> OuterLoop:
-    sweep = fastest_sweep(problem)
-    # Momentum while the support tightens undoes the gain of tightening it slowly.
-    return Continuation(sweep, then=Extrapolated(sweep))
+    return fastest(problem)
 
 
 @hookimpl
 def mfkit_updates() -> Factories:
-    return {"accelerated-gradient": AcceleratedGradient, "anls": ANLS, "hals": HALS}
+    return {
+        "accelerated-gradient": AcceleratedGradient,
+        "anls": ANLS,
+        "gcd": GreedyCoordinates,
+        "hals": HALS,
+        "mu": Multiplicative,
+    }
 
 
 @hookimpl
@@ -57,4 +71,4 @@ def mfkit_outer_loops() -> Factories:
 
 @hookimpl
 def mfkit_solvers() -> Factories:
-    return {"anls": anls, "hals": hals}
+    return {"anls": anls, "gcd": gcd, "hals": hals, "mu": mu}

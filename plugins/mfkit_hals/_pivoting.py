@@ -50,7 +50,8 @@ def _slope(gram: Array, x: Array, b: float, k: int) -> float:
 
 @kernel
 def solve(
-    gram: Array,
+    grams: Array,
+    diagonals: Array,
     cross: Array,
     low: float,
     high: float,
@@ -59,12 +60,22 @@ def solve(
     start: int,
     stop: int,
 ) -> None:
-    """Minimise ``½x'Gx − b'x`` within the bounds for each column, from the sets of `values`."""
-    rank = len(gram)
+    """Minimise ``½x'Gx − b'x`` within the bounds for each column, from the sets of `values`.
+
+    G is one of `grams`, of which there is one for all columns or one for each, plus a diagonal.
+    """
+    rank = len(values)
+    gram = np.empty((rank, rank))
     factor, x, y = np.empty((rank, rank)), np.empty(rank), np.empty(rank)
     sides, wanted, free = np.empty(rank, np.intp), np.empty(rank, np.intp), np.empty(rank, np.intp)
     factored = -1  # how many indices of `free` the factor is for; neighbours often share them
     for column in range(start, stop):
+        if column == start or len(grams) > 1:
+            given, factored = grams[column % len(grams)], -1
+            for k in range(rank):
+                for j in range(rank):
+                    gram[k, j] = given[k, j]
+                gram[k, k] += diagonals[column % len(grams), k]
         for k in range(rank):
             value = values[k, column]
             sides[k] = _LOW if value <= low else _HIGH if value >= high else _FREE

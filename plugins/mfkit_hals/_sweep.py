@@ -1,4 +1,4 @@
-"""Compiled HALS sweeps for the `ClosedForm` regularizers."""
+"""Compiled coordinate descent for the `ClosedForm` regularizers."""
 
 import numpy as np
 
@@ -93,6 +93,113 @@ def sweep_tiles(
             if moved <= enough * first:
                 break
         _copy_out(x, column, count, out)
+
+
+@inline
+def _load_column(gram: Array, cross: Array, values: Array, j: int, x: Array, slope: Array) -> None:
+    """Copy column `j` of `values` to `x`, and write its gradient to `slope`."""
+    for k in range(len(x)):
+        x[k] = values[k, j]
+    for k in range(len(x)):
+        total, row = 0.0, gram[k]
+        for i in range(len(x)):
+            total += row[i] * x[i]
+        slope[k] = total - cross[k, j]
+
+
+@inline
+def _best(x: float, slope: float, curvature: float, form: ClosedForm) -> float:
+    """Return the minimiser along one coordinate."""
+    step = 1 / curvature
+    target = x - step * slope
+    z = _shrink(target, step, form)
+    if form.l0 > 0 and form.low <= 0 <= form.high and _gain(target, z, step, form) <= 0:
+        return 0.0
+    return z
+
+
+@inline
+def _move(gram: Array, k: int, z: float, x: Array, slope: Array) -> None:
+    """Set ``x[k]`` to `z`, and keep `slope` its gradient."""
+    change, row = z - x[k], gram[k]
+    x[k] = z
+    for i in range(len(x)):
+        slope[i] += change * row[i]
+
+
+@kernel
+def sweep_columns(
+    grams: Array,
+    cross: Array,
+    curvatures: Array,
+    values: Array,
+    out: Array,
+    form: ClosedForm,
+    sweeps: int,
+    enough: float,
+) -> None:
+    """Sweep columns that each have a Gram matrix of their own."""
+    rank = len(values)
+    x, slope = np.empty(rank), np.empty(rank)
+    for j in range(len(grams)):
+        _load_column(grams[j], cross, values, j, x, slope)
+        first = 0.0
+        for sweep in range(sweeps):
+            moved = 0.0
+            for k in range(rank):
+                z = _best(x[k], slope[k], curvatures[j, k], form)
+                if z != x[k]:
+                    moved += curvatures[j, k] * (z - x[k]) ** 2
+                    _move(grams[j], k, z, x, slope)
+            first = first if sweep else moved
+            if moved <= enough * first:
+                break
+        for k in range(rank):
+            out[k, j] = x[k]
+
+
+@inline
+def _cost(x: float, form: ClosedForm) -> float:
+    return form.l1 * abs(x) + form.l2 / 2 * x * x + form.l0 * (x != 0)
+
+
+@kernel
+def descend_greedily(
+    grams: Array,
+    cross: Array,
+    curvatures: Array,
+    values: Array,
+    out: Array,
+    form: ClosedForm,
+    least: float,
+    most_steps: int,
+    start: int,
+    stop: int,
+) -> float:
+    """In each column, move the coordinate that gains most until none gains more than `least`.
+
+    `grams` holds one matrix for all columns, or one for each. Return the largest gain seen.
+    """
+    rank, largest = len(values), 0.0
+    x, slope = np.empty(rank), np.empty(rank)
+    for j in range(start, stop):
+        gram, diagonal = grams[j % len(grams)], curvatures[j % len(grams)]
+        _load_column(gram, cross, values, j, x, slope)
+        for step in range(most_steps + 1):
+            gain, chosen, value = 0.0, 0, 0.0
+            for k in range(rank):
+                z = _best(x[k], slope[k], diagonal[k], form)
+                fall = (x[k] - z) * (slope[k] + diagonal[k] * (z - x[k]) / 2)
+                fall += _cost(x[k], form) - _cost(z, form)
+                if fall > gain:
+                    gain, chosen, value = fall, k, z
+            largest = max(largest, gain)
+            if gain <= least or step == most_steps:
+                break
+            _move(gram, chosen, value, x, slope)
+        for k in range(rank):
+            out[k, j] = min(max(x[k], form.low), form.high)
+    return largest
 
 
 @inline

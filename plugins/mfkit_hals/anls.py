@@ -5,7 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Block, Model, Update, epsilon, map_shards, split
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Model,
+    Problem,
+    QuadraticModel,
+    Update,
+    epsilon,
+    map_shards,
+    split,
+)
 from mfkit_hals import _pivoting
 from mfkit_hals.hals import curvatures
 
@@ -19,24 +30,26 @@ class ANLS(Update):
 
     name = "anls"
 
-    def accepts(self, block: Block) -> bool:
+    def accepts(self, problem: Problem, block: Block) -> bool:
         form = block.closed_form
         if form is None or form.l0 or form.keep is not None:
             return False
         return not form.l1 or form.low >= 0 or form.high <= 0
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
-        quadratic, form = model.quadratic(x), block.closed_form
+        form = block.closed_form
         assert form is not None
-        # A proximal term at the level of rounding makes a singular Gram matrix definite.
-        ridge = 4 * len(x) * epsilon(x.dtype) * curvatures(quadratic.gram)
-        gram = quadratic.gram + np.diag(ridge + form.l2)
-        cross = quadratic.cross + ridge[:, None] * x - (form.l1 if form.low >= 0 else -form.l1)
-        out = np.empty_like(x)
-        map_shards(
-            lambda start, stop: _pivoting.solve(
-                gram, cross, form.low, form.high, x, out, start, stop
-            ),
-            split(x.shape[1], (len(x) ** 2 + 500) * x.size),
-        )
-        return out
+        return model.by_columns(x, lambda strip, at: _solve(strip, form, x[:, at]))
+
+
+def _solve(model: QuadraticModel, form: ClosedForm, x: Array) -> Array:
+    rank, length = x.shape
+    grams, out = model.gram.reshape(-1, rank, rank), np.empty(x.shape, x.dtype)
+    # A proximal term at the level of rounding makes a singular Gram matrix definite.
+    ridge = 4 * rank * epsilon(x.dtype) * curvatures(grams)
+    cross = np.ascontiguousarray(ridge.T * x + model.cross)
+    cross -= form.l1 if form.low >= 0 else -form.l1
+    arguments = grams, ridge + form.l2, cross, form.low, form.high, np.ascontiguousarray(x), out
+    edges = split(length, (rank**2 + 500) * x.size) if model.shared else [0, length]
+    map_shards(lambda start, stop: _pivoting.solve(*arguments, start, stop), edges)
+    return out

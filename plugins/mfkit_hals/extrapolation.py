@@ -98,7 +98,7 @@ class Extrapolated(OuterLoop):
     ) -> tuple[Point, dict[int, Array]]:
         """Take the inner step. Also return the unpushed values of any blocks pushed within it."""
         unpushed: dict[int, Array] = {}
-        if type(self.loop) is not Alternating or self.loop.line_search:
+        if type(self.loop) is not Alternating or state.inner.line_search:
             return self.loop.step(problem, ahead, state.inner), unpushed
         last = max(index for index, block in enumerate(problem.blocks) if not block.fixed)
 
@@ -114,6 +114,8 @@ class Extrapolated(OuterLoop):
 
 def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:
     """Return the feasible point nearest to ``x + weight · (x − previous)``."""
+    if block.pinned:
+        return block.fill(_push(block.movable, block.take(x), block.take(previous), weight))
     form = block.closed_form
     low, high = (form.low, form.high) if form else (-np.inf, np.inf)
     out = np.empty_like(x)

@@ -11,6 +11,7 @@ from mfkit.core import (
     Block,
     ClosedForm,
     Model,
+    Problem,
     QuadraticModel,
     Update,
     check_count,
@@ -48,44 +49,53 @@ class HALS(Update):
         check_count("sweeps", self.sweeps)
         check_number("enough", self.enough, 0, 1)
 
-    def accepts(self, block: Block) -> bool:
+    def accepts(self, problem: Problem, block: Block) -> bool:
         return block.regularizer.separates("component")
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        form = block.closed_form
+        if form and form.keep is None:
+            return model.by_columns(x, lambda strip, at: self._compiled(strip, form, x[:, at]))
         quadratic = model.quadratic(x)
-        if form := block.closed_form:
+        if form and quadratic.shared:
             return self._compiled(quadratic, form, x)
         return self._through_prox(quadratic, block, x)
 
     def _compiled(self, model: QuadraticModel, form: ClosedForm, x: Array) -> Array:
         rank, length = x.shape
-        out = np.empty_like(x)
+        out, width = np.empty(x.shape, x.dtype), lanes(_TILE_BYTES // x.itemsize)
         arguments = (
             model.gram,
             model.cross,
             curvatures(model.gram),
-            x,
+            np.ascontiguousarray(x),
             out,
             form._replace(keep=form.keep or length),
             self.sweeps,
             self.enough**2,
-            lanes(_TILE_BYTES // x.itemsize),
         )
-        if form.keep is not None and form.keep < length:  # the limit couples all columns
-            _sweep.sweep_keeping(*arguments)
+        if not model.shared:
+            _sweep.sweep_columns(*arguments)
+        elif form.keep is not None and form.keep < length:  # the limit couples all columns
+            _sweep.sweep_keeping(*arguments, width)
         else:
             edges = split(length, (2 * rank * self.sweeps + 64) * x.size)
-            map_shards(lambda start, stop: _sweep.sweep_tiles(*arguments, start, stop), edges)
+            map_shards(
+                lambda start, stop: _sweep.sweep_tiles(*arguments, width, start, stop), edges
+            )
         return out
 
     def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
         x, first = x.copy(), 0.0
-        diagonal = curvatures(model.gram).tolist()
+        # A prox takes one step, so where columns differ in curvature, the largest sets it.
+        diagonal = np.atleast_2d(curvatures(model.gram)).max(axis=0).tolist()
         for sweep in range(self.sweeps):
             moved = 0.0
             for k, curvature in enumerate(diagonal):
                 row = slice(k, k + 1)
-                new = block.descend(x[row], model.gram[row] @ x - model.cross[row], curvature)
+                gram = model.gram[..., k, :]
+                product = gram @ x if model.shared else np.einsum("jk,kj->j", gram, x)
+                new = block.descend(x[row], product - model.cross[row], curvature)
                 moved += curvature * inner(new - x[row], new - x[row])
                 x[row] = new
             first = first if sweep else moved
@@ -100,6 +110,7 @@ def curvatures(gram: Array) -> Array:
     A larger curvature is still a descent step. It keeps such a component where it is, so that
     it can come back, unless a penalty removes it.
     """
-    diagonal = gram.diagonal().astype(np.float64)
-    floor = max(epsilon(gram.dtype) ** 2 * diagonal.max(), float(np.finfo(gram.dtype).tiny) * 1e4)
-    return np.maximum(diagonal, floor)
+    diagonal = gram.diagonal(axis1=-2, axis2=-1).astype(np.float64, order="C")
+    floor = epsilon(gram.dtype) ** 2 * diagonal.max(axis=-1, keepdims=True)
+    raised: Array = np.maximum(diagonal, floor + float(np.finfo(gram.dtype).tiny) ** 0.9)
+    return raised

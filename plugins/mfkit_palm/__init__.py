@@ -3,9 +3,20 @@
 from mfkit.core import Alternating, Factories, OuterLoop, checks_keywords, hookimpl
 from mfkit_palm.bregman import Bregman
 from mfkit_palm.prox_gradient import Inertia, ProxGradient
+from mfkit_palm.slack import Slack
 from mfkit_palm.trust_region import TrustRegion
 
-__all__ = ["Bregman", "Inertia", "ProxGradient", "TrustRegion", "bpg", "ipalm", "palm", "palm_na"]
+__all__ = [
+    "Bregman",
+    "Inertia",
+    "ProxGradient",
+    "Slack",
+    "TrustRegion",
+    "bpg",
+    "ipalm",
+    "palm",
+    "palm_na",
+]
 
 
 @checks_keywords
@@ -42,7 +53,7 @@ def mfkit_updates() -> Factories:
 
 @hookimpl
 def mfkit_outer_loops() -> Factories:
-    return {"bregman": Bregman}
+    return {"bregman": Bregman, "slack": Slack}
 
 
 @hookimpl

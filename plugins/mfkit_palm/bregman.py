@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mfkit import L2
 from mfkit.core import (
     Array,
     Block,
     Budget,
+    Free,
     OuterLoop,
     Point,
     Problem,
@@ -15,12 +17,17 @@ from mfkit.core import (
     check_number,
     inner,
 )
+from mfkit.fits import LeastSquares, SlackFit
 from mfkit.problems import TwoFactorProblem
+
+# With backtracking, each step is first tried this much longer than the last, up to a limit.
+_GROWTH, _LONGEST = 1.25, 1e6
 
 
 @dataclass
 class _State:
     previous: Point
+    length: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,22 +35,30 @@ class Bregman(OuterLoop):
     """A proximal gradient step in the geometry of the kernel ``¾‖z‖⁴ + ‖data‖/2 · ‖z‖²``.
 
     Here z is both factors together. The squared loss is 1-smooth relative to that kernel
-    (Mukkamala and Ochs), so a step of 1 descends with no Lipschitz constant.
+    (Mukkamala and Ochs), so a step of 1 descends with no Lipschitz constant. Smooth penalties add
+    their curvature to ``‖data‖``. Inside `Slack`, the slack stands for the data.
 
     Parameters
     ----------
     inertia : float
         Step from ``z + inertia · (z − previous z)``.
+    backtracking : bool
+        Try longer steps than 1, and halve them until the descent lemma holds.
     """
 
     inertia: float = 0.0
+    backtracking: bool = False
 
     def __post_init__(self) -> None:
-        check_number("inertia", self.inertia, 0, 1)
+        object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
 
     def check(self, problem: Problem) -> None:
-        if not isinstance(problem, TwoFactorProblem) or any(b.fixed for b in problem.blocks):
+        if not isinstance(problem, TwoFactorProblem) or any(b.pinned for b in problem.blocks):
             raise UnsupportedError("the Bregman step needs a problem with two unknown factors.")
+        if not isinstance(problem.fit, LeastSquares | SlackFit):
+            raise UnsupportedError("the Bregman step needs least squares on complete data.")
+        if not problem.majorizes:
+            raise UnsupportedError("the Bregman step needs the `lipschitz` of a smooth penalty.")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         return _State(point)
@@ -54,10 +69,34 @@ class Bregman(OuterLoop):
         if self.inertia:
             pairs = zip(point.values, state.previous.values, strict=True)
             ahead = Point(x + self.inertia * (x - old) for x, old in pairs)
-        state.previous = point
-        curvature = math.sqrt(problem.data.squared_norm)
+        state.previous, weight = point, problem.fit.bound or 1.0
+        penalties = max((b.smooth and b.smooth.lipschitz) or 0.0 for b in problem.blocks)
+        curvature = (problem.fit.target_norm or 0.0) + (penalties + 2 * problem.pull) / weight
         gradients = [problem.model(ahead, i).gradient(x) for i, x in enumerate(ahead.values)]
-        return Point(bregman_step(problem.blocks, ahead.values, gradients, curvature, 1.0))
+        state.length = min(_GROWTH * state.length, _LONGEST) if self.backtracking else 1.0
+        while True:
+            step = state.length / weight
+            new = bregman_step(problem.blocks, ahead.values, gradients, curvature, step)
+            if state.length == 1 or _is_below(problem, ahead, new, gradients, curvature, step):
+                return Point(new)
+            state.length = max(state.length / 2, 1.0)
+
+
+def _is_below(
+    problem: Problem,
+    old: Point,
+    new: Sequence[Array],
+    gradients: Sequence[Array],
+    curvature: float,
+    step: float,
+) -> bool:
+    """Say whether the smooth part at `new` lies below the model that the step minimised."""
+    rise = problem.model(old, 0).change(old[0], new[0])
+    rise += problem.model(old.replace(0, new[0]), 1).change(old[1], new[1])
+    moves = [z - x for z, x in zip(new, old.values, strict=True)]
+    size = _size(old.values)
+    distance = 0.75 * (_size(new) - size) ** 2 + (3 * size + curvature) / 2 * _size(moves)
+    return rise <= sum(map(inner, gradients, moves)) + distance / step
 
 
 def _size(values: Sequence[Array]) -> float:
@@ -77,13 +116,65 @@ def bregman_step(
     θ = 3‖z‖² + curvature, and for a known θ the minimiser is a prox. Its norm falls as θ grows,
     so one scalar equation finds θ, for any regularizer.
     """
-    from scipy.optimize import brentq
-
     old = 3 * _size(values) + curvature
     if old == 0:
         return list(values)
     # Ratios to the old θ keep everything near the scale of the factors.
     targets = [x - step / old * gradient for x, gradient in zip(values, gradients, strict=True)]
+    parts = [_cone_and_ridge(block) for block in blocks]
+    if all(parts):
+        return _rescaled(
+            [part for part in parts if part], targets, step / old, curvature / old, old
+        )
+    return _searched(blocks, values, targets, curvature, step)
+
+
+def _cone_and_ridge(block: Block) -> tuple[Block, float] | None:
+    """Split a regularizer into a homogeneous one and an `L2` strength, if it is their sum."""
+    cones = [term for term in block.regularizer.terms if not isinstance(term, L2)]
+    if not all(term.homogeneous for term in cones):
+        return None
+    if len(cones) == len(block.regularizer.terms):
+        return block, 0.0
+    ridge = sum(term.strength for term in block.regularizer.terms if isinstance(term, L2))
+    return Block(block.name, block.shape, sum(cones, Free())), ridge
+
+
+def _rescaled(
+    parts: Sequence[tuple[Block, float]],
+    targets: Sequence[Array],
+    step: float,
+    offset: float,
+    old: float,
+) -> list[Array]:
+    """The closed form: a homogeneous prox commutes with scaling, so only a length is unknown."""
+    pairs = zip(parts, targets, strict=True)
+    shapes = [block.prox(target, step) for (block, _), target in pairs]
+    terms = [(3 * inner(z, z) / old, step * part[1]) for z, part in zip(shapes, parts, strict=True)]
+    # Solve ratio = offset + Σ size / (ratio + ridge)². The difference of the two sides is concave
+    # and rising, so Newton's method climbs to the root from any point below it.
+    ratio = max(offset, *(size ** (1 / 3) - ridge for size, ridge in terms), 1e-100)
+    for _ in range(100):
+        excess = offset + sum(size / (ratio + ridge) ** 2 for size, ridge in terms) - ratio
+        if not excess > 1e-15 * ratio:
+            break
+        ratio += excess / (1 + 2 * sum(size / (ratio + ridge) ** 3 for size, ridge in terms))
+    return [
+        z / (ratio + ridge) if size else z for z, (size, ridge) in zip(shapes, terms, strict=True)
+    ]
+
+
+def _searched(
+    blocks: Sequence[Block],
+    values: Sequence[Array],
+    targets: list[Array],
+    curvature: float,
+    step: float,
+) -> list[Array]:
+    """For any regularizer: search for θ, as a ratio to its old value, with a prox for each try."""
+    from scipy.optimize import brentq
+
+    old = 3 * _size(values) + curvature
 
     def minimiser(ratio: float) -> list[Array]:
         pairs = zip(blocks, targets, strict=True)

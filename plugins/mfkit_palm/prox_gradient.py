@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from mfkit.core import Array, Block, MatrixNorm, Model, Update, check_choice, check_number
+from mfkit.core import Array, Block, MatrixNorm, Model, Problem, Update, check_choice, check_number
 
 Inertia: TypeAlias = float | Literal["dynamic"]
 
@@ -43,7 +43,7 @@ class ProxGradient(Update):
         else:
             check_number("inertia", self.inertia, 0, 1)
 
-    def init(self, block: Block) -> _State:
+    def init(self, problem: Problem, block: Block) -> _State:
         return _State()
 
     def apply(self, model: Model, block: Block, x: Array, state: _State) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Block, Model, Update, check_count, check_number, norm
+from mfkit.core import Array, Block, Model, Problem, Update, check_count, check_number, norm
 
 
 @dataclass
@@ -41,10 +41,13 @@ class TrustRegion(Update):
         check_number("residual", self.residual, 0, 1, "()")
         check_count("max_inner", self.max_inner)
 
-    def accepts(self, block: Block) -> bool:
+    def accepts(self, problem: Problem, block: Block) -> bool:
         return block.regularizer.smooth
 
-    def init(self, block: Block) -> _State:
+    def is_safe(self, problem: Problem) -> bool:
+        return True
+
+    def init(self, problem: Problem, block: Block) -> _State:
         return _State()
 
     def apply(self, model: Model, block: Block, x: Array, state: _State) -> Array:

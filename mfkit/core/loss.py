@@ -1,0 +1,103 @@
+"""The loss interface: what it costs to predict one entry wrongly."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import derivatives, registry
+from mfkit.core.arrays import Array, inner
+from mfkit.core.errors import PartError, call_part
+from mfkit.core.options import Part
+
+
+class Loss(Part, ABC):
+    """A smooth cost for each entry. A subclass needs only `value`, written with autograd.numpy.
+
+    The methods take two arrays of one shape, the data and the product of the factors, and work
+    entry by entry.
+
+    Attributes
+    ----------
+    bound : float, optional
+        An upper bound on the second derivative. Without one, a line search guards each step.
+    reweights : bool
+        `curvature` is worth a Gram matrix for each column, although there is a `bound`.
+    domain : (float, float)
+        The closed interval in which the data must lie.
+    positive : bool
+        The loss is defined only where the product of the factors is nonnegative.
+    slope_at_zero : float, optional
+        ``value(0, x) == slope_at_zero * x``, so the zeros of sparse data need no visit.
+    """
+
+    bound: float | None = None
+    reweights: bool = False
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    positive: bool = False
+    slope_at_zero: float | None = None
+
+    @abstractmethod
+    def value(self, observed: Array, predicted: Array) -> Array:
+        """Return the cost of each entry."""
+
+    def derivative(self, observed: Array, predicted: Array) -> Array:
+        """Return the derivative of `value` in `predicted`, as a new array."""
+        return derivatives.gradient(lambda x: self.value(observed, x), predicted)
+
+    def second_derivative(self, observed: Array, predicted: Array) -> Array:
+        """Return the derivative of `derivative`."""
+        ones = np.ones_like(predicted)
+        return derivatives.hessian_product(lambda x: self.value(observed, x), predicted, ones)
+
+    def curvature(self, observed: Array, predicted: Array) -> Array:
+        """Return the curvature of a parabola that touches the loss; given a `bound`, from above."""
+        if self.bound is not None:
+            return np.full_like(predicted, self.bound)
+        return np.abs(self.second_derivative(observed, predicted))
+
+    def derivative_parts(self, observed: Array, predicted: Array) -> tuple[Array, Array]:
+        """Return two nonnegative arrays whose difference is `derivative`."""
+        slope = self.derivative(observed, predicted)
+        return np.maximum(slope, 0), np.maximum(-slope, 0)
+
+    def expected(self, predicted: Array) -> Array:
+        """Return the data that the product of the factors stands for."""
+        return predicted
+
+    def totals(
+        self, observed: Array, predicted: Array, weights: Array | None
+    ) -> tuple[float, float]:
+        """Return the weighted sum of `value`, and the squared error of entries with a weight."""
+        costs, errors = self.value(observed, predicted), self.expected(predicted) - observed
+        if weights is not None:
+            costs, errors = costs * weights, errors * (weights > 0)
+        return float(costs.sum(dtype=np.float64)), inner(errors, errors)
+
+
+@dataclass(frozen=True)
+class _Function(Loss):
+    function: Callable[[Any, Any], Any]
+
+    def value(self, observed: Array, predicted: Array) -> Array:
+        costs: Array = self.function(observed, predicted)
+        return costs
+
+    def __repr__(self) -> str:
+        return f"the loss {getattr(self.function, '__name__', self.function)!r}"
+
+
+def as_loss(given: Loss | str | Callable[[Any, Any], Any]) -> Loss:
+    """Return the loss that `given` is, names or computes, after trying it on a few entries."""
+    if callable(given) and not isinstance(given, Loss | type):
+        given = _Function(given)
+    loss: Loss = registry.resolve("losses", given, Loss, "loss")
+    observed = np.clip(np.ones((2, 3)), *loss.domain)
+    for method in (loss.value, loss.derivative):
+        output = call_part(loss, method, observed, observed / 3 + 0.2)
+        if np.shape(output) != observed.shape or not np.isfinite(output).all():
+            raise PartError(f"{loss!r} must give one finite number for each entry: {output!r}.")
+    return loss

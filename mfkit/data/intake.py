@@ -1,0 +1,167 @@
+"""From what a user passes, with its gaps and weights, to the `Data` that suits it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core.arrays import Array
+from mfkit.core.errors import warn
+from mfkit.data.base import Data
+from mfkit.data.checks import as_matrix, checked_squared_norm, describe, stored
+from mfkit.data.dense import DenseData
+from mfkit.data.masked import GappedData, WeightedData
+
+# Below this share of known entries, visiting only those beats BLAS on all of them.
+_SPARSE_SHARE = 0.3
+
+
+class Observed:
+    """Sparse data of which only the stored entries are known. A stored zero is a known zero.
+
+    Parameters
+    ----------
+    sparse : SciPy sparse matrix or array
+        As in SciPy, duplicates are added up.
+    """
+
+    def __init__(self, sparse: Any) -> None:
+        if not scipy.sparse.issparse(sparse):
+            raise TypeError(
+                f"Observed takes a SciPy sparse matrix, not {type(sparse).__name__}. "
+                "In a dense array, mark missing entries with NaN."
+            )
+        self.sparse, self.shape = sparse, sparse.shape
+
+    def __repr__(self) -> str:
+        return f"Observed(<{self.sparse.nnz} entries of {self.shape}>)"
+
+
+def as_data(
+    given: Any, rank: int, weights: Any = None, *, name: str = "data", complete: bool = False
+) -> Data:
+    """Check a user's matrix and its weights. With `complete`, refuse missing entries."""
+    if isinstance(given, Data):
+        return given
+    observed = isinstance(given, Observed)
+    matrix = as_matrix(name, given.sparse if observed else given, rank)
+    squared_norm = checked_squared_norm(name, matrix, given)
+    if not (observed or math.isnan(squared_norm) or weights is not None):
+        return _whole(matrix, squared_norm)
+    if complete:
+        gaps = describe(matrix, np.isnan(stored(matrix)), "missing (NaN)", given)
+        raise ValueError(
+            f"{name} {'is Observed' if observed else f'has {gaps}'}, and this problem needs every "
+            "entry. Fill the missing ones in, or drop them."
+        )
+    if weights is not None:
+        weights = _as_weights(weights, matrix)
+    return _incomplete(name, matrix, weights, observed)
+
+
+def warn_of_empty_lines(data: Data, name: str = "data") -> None:
+    """Warn of rows and columns that have no known entry."""
+    for side, lines in enumerate([] if data.complete else ["rows", "columns"]):
+        if len(empty := np.flatnonzero(data.known_counts(side) == 0)):
+            warn(
+                f"{len(empty)} of the {lines} of {name} have no data (the first is {empty[0]}), "
+                "so their factors say nothing."
+            )
+
+
+def check_range(data: Data, low: float, high: float, reason: str, name: str = "data") -> None:
+    """Refuse data with known entries outside an interval, giving `reason`."""
+    if (low, high) == (-math.inf, math.inf) or low <= data.extremes[0] <= data.extremes[1] <= high:
+        return
+    smallest, largest = data.extremes
+    entries, found = stored(data.matrix), f"entries from {smallest:g} to {largest:g}"
+    if smallest < 0 <= low:
+        found = describe(data.matrix, entries < 0, "negative")
+    elif smallest == 0 < low:
+        found = "zeros"
+    raise ValueError(f"{name} has {found}, but {reason}.")
+
+
+def _whole(matrix: Any, squared_norm: float) -> Data:
+    if not scipy.sparse.issparse(matrix):
+        return DenseData(matrix, squared_norm)
+    from mfkit.data.sparse import SparseData  # brings numba, which is slow to import
+
+    return SparseData(matrix, squared_norm)
+
+
+def _as_weights(given: Any, matrix: Any) -> Any:
+    if not scipy.sparse.issparse(given) and np.ndim(given) != 2:
+        raise ValueError(
+            f"weights must have the data's shape {matrix.shape}, or be one column or one row "
+            f"of it in 2-D; their shape is {np.shape(given)}."
+        )
+    weights = as_matrix("weights", given, 0)
+    spans = zip(weights.shape, matrix.shape, strict=True)
+    spreads = not scipy.sparse.issparse(weights) and all(a in (1, b) for a, b in spans)
+    if weights.shape != matrix.shape and not spreads:
+        raise ValueError(f"weights must have the data's shape {matrix.shape}, not {weights.shape}.")
+    entries = stored(weights)
+    for faulty, adjective in [
+        (~np.isfinite(entries), "NaN or infinite"),
+        (entries < 0, "negative"),
+    ]:
+        if faulty.any():
+            raise ValueError(f"weights has {describe(weights, faulty, adjective, given)}.")
+    weights = weights.astype(matrix.dtype, copy=False)
+    return np.broadcast_to(weights, matrix.shape) if spreads else weights
+
+
+def _incomplete(name: str, matrix: Any, weights: Any, observed: bool) -> Data:
+    if observed:
+        if weights is None and not np.isnan(matrix.data).any():
+            return _observed(name, matrix, None)
+        return _listed(name, matrix.shape, matrix.tocoo().coords, matrix.data, weights)
+    if scipy.sparse.issparse(weights):
+        where = weights.tocoo().coords
+        return _listed(name, matrix.shape, where, _look_up(matrix, where), weights)
+    if scipy.sparse.issparse(matrix):
+        if weights is None:
+            return _gapped(name, matrix)
+        matrix = matrix.toarray()  # no larger than the weights that each of its zeros has
+    known = ~np.isnan(matrix) if weights is None else ~np.isnan(matrix) & (weights > 0)
+    if np.count_nonzero(known) < _SPARSE_SHARE * known.size:
+        return _listed(name, matrix.shape, np.nonzero(known), matrix[known], weights)
+    filled = np.where(known, matrix, 0)
+    values = DenseData(filled, checked_squared_norm(name, filled))
+    return WeightedData(values, known if weights is None else weights * known)
+
+
+def _look_up(matrix: Any, where: tuple[Array, ...]) -> Array:
+    return np.asarray(matrix[where]) if len(where[0]) else np.empty(0, matrix.dtype)
+
+
+def _listed(
+    name: str, shape: tuple[int, int], where: tuple[Array, ...], values: Array, weights: Any
+) -> Data:
+    """Return the data that is known only at the positions `where`, which are in row order."""
+    weights = None if weights is None else _look_up(weights, where)
+    known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
+    index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
+    indptr = np.searchsorted(where[0][known], np.arange(shape[0] + 1)).astype(index)
+    matrix = scipy.sparse.csr_array((values[known], where[1][known].astype(index), indptr), shape)
+    return _observed(name, matrix, None if weights is None else weights[known])
+
+
+def _observed(name: str, matrix: Any, weights: Array | None) -> Data:
+    from mfkit.data.observed import ObservedData
+
+    if matrix.nnz == 0:
+        raise ValueError(f"every entry of {name} is missing, or has a weight of zero.")
+    return ObservedData(matrix, checked_squared_norm(name, matrix), weights)
+
+
+def _gapped(name: str, matrix: Any) -> Data:
+    values, gaps = matrix.copy(), matrix.copy()
+    gaps.data[:] = np.isnan(matrix.data)
+    values.data[gaps.data > 0] = 0
+    gaps.eliminate_zeros()
+    if gaps.nnz == matrix.shape[0] * matrix.shape[1]:
+        raise ValueError(f"every entry of {name} is missing.")
+    return GappedData(_whole(values, checked_squared_norm(name, values)), _whole(gaps, gaps.nnz))

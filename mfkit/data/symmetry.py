@@ -1,0 +1,69 @@
+"""What symmetric problems ask of their data."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core.arrays import epsilon, inner
+from mfkit.data.base import Data
+from mfkit.data.intake import Observed, as_data
+from mfkit.data.masked import GappedData
+
+_BAND = 256
+
+
+def _weights(data: Data) -> Any:
+    if isinstance(data, GappedData):
+        return 1 - data.gaps.matrix.toarray()
+    weights = getattr(data, "weight_matrix", None)
+    return weights if weights is None else weights.astype(data.dtype, copy=False)
+
+
+def asymmetry(data: Data) -> float:
+    """Return ``‖data − data.T‖ / ‖data‖`` over the pairs of which both entries are known."""
+    matrix, weights = data.matrix, None if isinstance(data, GappedData) else _weights(data)
+    if scipy.sparse.issparse(matrix):
+        difference = (matrix - matrix.T).tocsr()
+        if isinstance(data, GappedData):
+            difference -= difference * (data.gaps.matrix + data.gaps.matrix.T > 0)
+        elif weights is not None:
+            difference = difference * (weights > 0) * (weights.T > 0)
+        total = inner(difference.data, difference.data)
+    else:
+        total = 0.0
+        for band in (slice(at, at + _BAND) for at in range(0, len(matrix), _BAND)):
+            difference = matrix[band] - matrix[:, band].T
+            if weights is not None:
+                difference *= (weights[band] > 0) & (weights[:, band].T > 0)
+            total += inner(difference, difference)
+    return math.sqrt(total / (data.squared_norm or 1.0))
+
+
+def check_symmetric(data: Data, cure: str = "", name: str = "data") -> None:
+    """Refuse data whose asymmetry is more than single precision's rounding could explain."""
+    if (size := asymmetry(data)) > 30 * epsilon(np.float32):
+        raise ValueError(
+            f"{name} is not symmetric: it differs from its transpose by {size:.2g} of its norm. "
+            f"Use ({name} + {name}.T) / 2{cure}."
+        )
+
+
+def evened(data: Data, rank: int) -> Data:
+    """Share each weight evenly with the mirrored entry. A symmetric product has the same loss."""
+    if data.complete:
+        return data
+    if isinstance(data, GappedData) and not (data.gaps.matrix != data.gaps.matrix.T).sum():
+        return data
+    weights = _weights(data)
+    if not (weights != weights.T).sum():
+        return data
+    even, weighted = (weights + weights.T) / 2, weights * data.matrix
+    weighted = (weighted + weighted.T) / 2
+    if scipy.sparse.issparse(even):
+        values = even.tocsr(copy=True)
+        values.data = weighted.tocsr()[values.tocoo().coords] / values.data
+        return as_data(Observed(values), rank, even)
+    weighted = weighted.toarray() if scipy.sparse.issparse(weighted) else weighted
+    return as_data(weighted / np.where(even > 0, even, 1), rank, even)

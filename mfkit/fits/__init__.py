@@ -1,0 +1,19 @@
+"""The data term of a two-factor problem: a loss on the product of the factors."""
+
+from mfkit.core import Loss
+from mfkit.data import Data
+from mfkit.fits.base import Fit
+from mfkit.fits.entrywise import EntrywiseFit
+from mfkit.fits.least_squares import LeastSquares
+from mfkit.fits.operator import OperatorFit
+from mfkit.fits.slack import SlackFit
+from mfkit.losses import Squared
+
+__all__ = ["Fit", "LeastSquares", "OperatorFit", "SlackFit", "fit_for"]
+
+
+def fit_for(data: Data, loss: Loss) -> Fit:
+    """Return the fastest way to evaluate `loss` on `data`."""
+    if data.complete and type(loss) is Squared:
+        return LeastSquares(data)
+    return EntrywiseFit(data, loss)

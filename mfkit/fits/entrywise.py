@@ -1,0 +1,219 @@
+"""Any loss on any data, evaluated tile by tile.
+
+The jobs at the end of this module hold no data, so they can run wherever a tile is.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, QuadraticModel, inner
+from mfkit.core.errors import call_part
+from mfkit.core.model import Improve
+from mfkit.data import Data, Tile
+from mfkit.data.base import Job
+from mfkit.fits.base import Fit, product_cross
+from mfkit.losses import Squared
+
+
+class EntrywiseFit(Fit):
+    """A loss other than the squared one, or data with gaps or weights.
+
+    Attributes
+    ----------
+    visited : Data
+        The entries that are visited: all known ones, or only the stored ones of sparse data where
+        the loss is linear at zero.
+    slope : float
+        In that case the linear loss, which is summed over all entries in closed form; else 0.
+    """
+
+    def __init__(self, data: Data, loss: Loss) -> None:
+        super().__init__(data, loss)
+        self.shares_gram = data.complete and loss.bound is not None and not loss.reweights
+        self.visited, self.slope = data, 0.0
+        if loss.slope_at_zero and data.complete and scipy.sparse.issparse(data.matrix):
+            from mfkit.data.observed import ObservedData
+
+            self.visited = ObservedData(data.matrix, data.squared_norm)
+            self.slope = loss.slope_at_zero
+
+    def gather(
+        self, side: int, job: Job, own: Sequence[Array], other: Sequence[Array]
+    ) -> list[Array]:
+        """Return the ``(rank, length)`` arrays that ``job(loss, slope, tile, …)`` sums."""
+        bound = partial(call_part, self.loss, job, self.loss, self.slope)
+        strips = self.visited.map_strips(side, bound, own, other, lambda sums, strip: sums)
+        return [np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)]
+
+    def model(self, point: Point, index: int) -> Model:
+        return _EntrywiseModel(self, point, index)
+
+    def _measure(self, point: Point) -> Evaluation:
+        left, right = point.values
+        if not self.slope:
+            job = partial(call_part, self.loss, loss_totals, self.loss)
+            return self.evaluation(*self.data.total(job, left, right))
+        job = partial(call_part, self.loss, _stored_totals, self.loss, self.slope)
+        loss, error = self.visited.total(job, left, right)
+        loss += self.slope * inner(left.sum(axis=1, dtype=float), right.sum(axis=1, dtype=float))
+        return self.evaluation(loss, max(error + inner(point.gram(0), point.gram(1)), 0.0))
+
+    def overlap(self, point: Point) -> tuple[float, float]:
+        if self.data.complete:
+            with_data = inner(self.data.cross(0, point[1]), point[0])
+            return with_data, inner(point.gram(0), point.gram(1))
+        with_data, with_itself = self.data.total(_overlap, *point.values)
+        return with_data, with_itself
+
+    def slack_cross(self, anchor: Point, point: Point, index: int, curvature: float) -> Array:
+        others = [anchor[1 - index], point[1 - index]]
+        (slope,) = self.gather(index, _gradient, [anchor[index]], others)
+        cross: Array = curvature * product_cross(anchor, point, index) - slope
+        return cross
+
+    def slack_norm(self, anchor: Point, curvature: float) -> float:
+        (change,) = self.data.total(partial(_slack_change, self.loss, curvature), *anchor.values)
+        return math.sqrt(max(inner(anchor.gram(0), anchor.gram(1)) + change, 0))
+
+
+@dataclass(eq=False)
+class _EntrywiseModel(Model):
+    fit: EntrywiseFit
+    point: Point
+    side: int
+    _lipschitz: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.other = self.point[1 - self.side]
+
+    @property
+    def _linear(self) -> Any:
+        """The gradient of the part of the loss that is summed in closed form."""
+        return self.fit.slope and self.fit.slope * self.other.sum(axis=1, keepdims=True)
+
+    def value(self, x: Array) -> float:
+        point = self.point if x is self.point[self.side] else self.point.replace(self.side, x)
+        return self.fit.measure(point).objective
+
+    def gradient(self, x: Array) -> Array:
+        (gradient,) = self.fit.gather(self.side, _gradient, [x], [self.other])
+        gradient += self._linear
+        return gradient.astype(x.dtype, copy=False)
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        falling, *rising = self.fit.gather(self.side, _gradient_parts, [x], [self.other])
+        return rising[0] if rising else np.broadcast_to(self._linear, x.shape), falling
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        # Tiles work in the data's precision, where a direction of any length could overflow.
+        size = float(np.abs(direction).max()) or 1.0
+        (product,) = self.fit.gather(self.side, _hessian, [x, direction / size], [self.other])
+        return np.asarray(size * product.astype(direction.dtype, copy=False))
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        if kind not in self._lipschitz:
+            fit, x = self.fit, self.point[self.side]
+            if fit.data.complete and fit.bound is not None:
+                bound = QuadraticModel(self._shared_gram(), x).lipschitz(kind)
+            else:
+                job = partial(call_part, fit.loss, _steepest_grams, fit.loss)
+                bound = max(fit.visited.map_strips(self.side, job, [x], [self.other], _norm))
+            self._lipschitz[kind] = bound
+        return self._lipschitz[kind]
+
+    def _shared_gram(self) -> Array:
+        return (self.fit.bound or 0.0) * self.point.gram(1 - self.side)
+
+    def _map_quadratics(self, x: Array, use: Any) -> list[Any]:
+        """Return ``use(quadratic, columns)`` for each strip."""
+        fit, linear = self.fit, self._linear
+
+        def finish(sums: tuple[Array, ...], strip: slice) -> Any:
+            grams, last = sums
+            if type(fit.loss) is Squared:
+                return use(QuadraticModel(grams, last), strip)
+            return use(QuadraticModel.touching(grams, x[:, strip], last + linear), strip)
+
+        job = partial(call_part, fit.loss, _quadratic, fit.loss, fit.slope)
+        return fit.visited.map_strips(self.side, job, [x], [self.other], finish)
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        if self.fit.shares_gram:
+            return QuadraticModel.touching(self._shared_gram(), x, self.gradient(x))
+        strips = self._map_quadratics(x, lambda quadratic, strip: quadratic)
+        grams, crosses = [s.gram for s in strips], [s.cross for s in strips]
+        return QuadraticModel(np.concatenate(grams), np.concatenate(crosses, axis=1))
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        if self.fit.shares_gram:
+            return super().by_columns(x, improve)
+        return np.concatenate(self._map_quadratics(x, improve), axis=1)
+
+
+def _norm(sums: tuple[Array, ...], strip: slice) -> float:
+    return QuadraticModel(sums[0], np.empty(0)).lipschitz()
+
+
+def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    """Return the loss and the squared error of a tile."""
+    return loss.totals(tile.values, tile.predict(x, y), tile.weights)
+
+
+def _stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    """Return what the stored entries add to the totals that all-zero data would have."""
+    predicted = tile.predict(x, y)
+    cost, error = loss.totals(tile.values, predicted, None)
+    return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
+
+
+def _overlap(tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    predicted = tile.predict(x, y)
+    weighted = tile.weighted(predicted)
+    return inner(weighted, tile.values), inner(weighted, predicted)
+
+
+def _slack_change(loss: Loss, curvature: float, tile: Tile, x: Array, y: Array) -> tuple[float]:
+    predicted = tile.predict(x, y)
+    slope = tile.weighted(loss.derivative(tile.values, predicted))
+    return (inner(slope, slope) / curvature**2 - 2 * inner(slope, predicted) / curvature,)
+
+
+def _gradient(loss: Loss, slope: float, tile: Tile, x: Array, *ys: Array) -> tuple[Array]:
+    """Take the derivative at the first of `ys`, and its product with the last."""
+    entries = loss.derivative(tile.values, tile.predict(x, ys[0]))
+    return (tile.pull(entries - slope if slope else entries, ys[-1]),)
+
+
+def _gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, ...]:
+    rising, falling = loss.derivative_parts(tile.values, tile.predict(x, y))
+    return tuple(tile.pull(part, y) for part in ([falling] if slope else [falling, rising]))
+
+
+def _hessian(
+    loss: Loss, slope: float, tile: Tile, x: Array, direction: Array, y: Array
+) -> tuple[Array]:
+    entries = tile.predict(direction, y)
+    if type(loss) is not Squared:
+        entries *= loss.second_derivative(tile.values, tile.predict(x, y))
+    return (tile.pull(entries, y),)
+
+
+def _quadratic(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
+    if type(loss) is Squared:
+        return tile.grams(None, y), tile.pull(tile.values, y)
+    predicted = tile.predict(x, y)
+    grams = tile.grams(loss.curvature(tile.values, predicted), y)
+    return grams, tile.pull(loss.derivative(tile.values, predicted) - slope, y)
+
+
+def _steepest_grams(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[Array]:
+    if loss.bound is not None:
+        return (loss.bound * tile.grams(None, y),)
+    return (tile.grams(loss.curvature(tile.values, tile.predict(x, y)), y),)

@@ -1,0 +1,65 @@
+"""The squared loss on complete data, where Gram matrices stand in for the product."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, epsilon, inner
+from mfkit.data import Data
+from mfkit.fits.base import Fit, product_cross
+from mfkit.fits.entrywise import loss_totals
+from mfkit.losses import Squared
+
+
+class LeastSquares(Fit):
+    """``½‖data − left.T @ right‖²``. An iteration touches the data once for each block."""
+
+    def __init__(self, data: Data) -> None:
+        super().__init__(data, Squared())
+
+    @property
+    def target_norm(self) -> float:
+        return math.sqrt(self.data.squared_norm)
+
+    def _cross(self, point: Point, index: int) -> Array:
+        other = 1 - index
+        return point.remember(
+            other, (self.data, index), lambda: self.data.cross(index, point[other])
+        )
+
+    def model(self, point: Point, index: int) -> Model:
+        return QuadraticModel(point.gram(1 - index), self._cross(point, index))
+
+    def component_model(self, values: Sequence[Array], index: int, component: int) -> Model:
+        other, row = values[1 - index], slice(component, component + 1)
+        overlaps = other[row] @ other.T
+        gram = overlaps[:, row].copy()
+        overlaps[:, row] = 0
+        return QuadraticModel(gram, self.data.cross(index, other[row]) - overlaps @ values[index])
+
+    def overlap(self, point: Point) -> tuple[float, float]:
+        # The right block's product is left over from a sweep; the left block's serves the next.
+        index = 1 if point.remembers(0, (self.data, 1)) else 0
+        return inner(self._cross(point, index), point[index]), inner(point.gram(0), point.gram(1))
+
+    def _measure(self, point: Point) -> Evaluation:
+        total, eps = self.data.squared_norm, epsilon(self.data.dtype)
+        with_data, with_itself = self.overlap(point)
+        error = total - 2 * with_data + with_itself
+        # Terms of either sign may cancel within the model, so their sizes set the rounding error.
+        scale = max(total, inner(point.gram(0).diagonal(), point.gram(1).diagonal()))
+        if error < eps ** (2 / 3) * scale:
+            job = functools.partial(loss_totals, self.loss)
+            return self.evaluation(*self.data.total(job, *point.values))
+        return self.evaluation(error / 2, error)._replace(resolution=eps * scale / 4)
+
+    def slack_cross(self, anchor: Point, point: Point, index: int, curvature: float) -> Array:
+        cross = self._cross(point, index)
+        if curvature != 1:
+            cross = cross + (curvature - 1) * product_cross(anchor, point, index)
+        return cross
+
+    def slack_norm(self, anchor: Point, curvature: float) -> float:
+        (with_data, with_itself), share = self.overlap(anchor), 1 / curvature
+        mixed = (1 - share) * ((1 - share) * with_itself + 2 * share * with_data)
+        return math.sqrt(max(mixed + share**2 * self.data.squared_norm, 0))

@@ -1,0 +1,83 @@
+"""ReLU decomposition: a nonnegative matrix as the positive part of a low-rank one."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, Loss, Regularizer, check_count
+from mfkit.data import as_data, check_range
+from mfkit.fits import fit_for
+from mfkit.problems.two_factor import TwoFactorProblem
+
+
+@dataclass(frozen=True)
+class _Rectified(Loss):
+    """Half the squared distance to the nearest w with ``max(0, w) == observed``."""
+
+    bound = 1.0
+
+    def value(self, observed: Array, predicted: Array) -> Array:
+        costs: Array = self.derivative(observed, predicted) ** 2 / 2
+        return costs
+
+    def derivative(self, observed: Array, predicted: Array) -> Array:
+        from mfkit.problems import _relu_kernels
+
+        out = np.empty(predicted.shape, predicted.dtype)
+        _relu_kernels.residual(observed.ravel(), predicted.ravel(), out.ravel())
+        return out
+
+    def second_derivative(self, observed: Array, predicted: Array) -> Array:
+        return ((observed > 0) | (predicted > 0)).astype(predicted.dtype)
+
+    def expected(self, predicted: Array) -> Array:
+        return np.maximum(predicted, 0)
+
+    def totals(
+        self, observed: Array, predicted: Array, weights: Array | None
+    ) -> tuple[float, float]:
+        from mfkit.problems import _relu_kernels
+
+        if weights is not None:
+            return super().totals(observed, predicted, weights)
+        return _relu_kernels.totals(observed.ravel(), predicted.ravel())
+
+    def __repr__(self) -> str:
+        return "the ReLU loss"
+
+
+class ReLUFactorization(TwoFactorProblem):
+    """``data ≈ max(0, X @ Y)``, by equation 9 of Wang, Qu, Cui and Han.
+
+    Minimise ``½‖W − X @ Y‖² + left(X) + right(Y)``, where the slack W is any matrix with
+    ``max(0, W) == data``. The objective is taken at the best W, which is never stored, and the
+    relative error is that of ``max(0, X @ Y)``.
+
+    Parameters
+    ----------
+    data : array-like or SciPy sparse of shape (m, n)
+        Nonnegative. NaN marks a missing entry.
+    rank : int
+    left, right : Regularizer, optional
+    fixed : dict, optional
+        Known components, as for `Factorization`.
+    """
+
+    default_start = "svd"
+
+    def __init__(
+        self,
+        data: Any,
+        rank: int,
+        *,
+        left: Regularizer | str | None = None,
+        right: Regularizer | str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        rank = check_count("rank", rank)
+        checked = as_data(data, rank)
+        check_range(checked, 0, math.inf, "max(0, left @ right) is never negative")
+        super().__init__(fit_for(checked, _Rectified()), rank, (left, right), fixed)

@@ -1,0 +1,178 @@
+"""Symmetric factorization, by dropping the symmetry and penalizing its absence."""
+
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from mfkit.core import (
+    Array,
+    Evaluation,
+    OuterLoop,
+    Point,
+    Regularizer,
+    check_choice,
+    check_count,
+    check_number,
+    norm,
+)
+from mfkit.core.errors import warn
+from mfkit.core.result import Result
+from mfkit.data import as_data
+from mfkit.data.spectrum import extreme_eigenvalues
+from mfkit.data.symmetry import check_symmetric, evened
+from mfkit.fits import Fit, OperatorFit, fit_for
+from mfkit.losses import Squared
+from mfkit.problems.coupling import RisingCoupling, distance
+from mfkit.problems.two_factor import TwoFactorProblem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SymmetricResult(Result):
+    """A `Result` that also says how well the two factors agreed.
+
+    Attributes
+    ----------
+    symmetry_gap : float
+        ``‖U − V‖ / ‖U‖``. With ``coupling="auto"`` it is the gap before V was dropped.
+    coupling : float
+        The λ at these factors.
+    """
+
+    symmetry_gap: float
+    coupling: float
+
+
+class SymmetricFactorization(TwoFactorProblem):
+    """``data ≈ U @ V.T`` with U ≈ V: the generalised model of Yang, Wan, Zhang and Liang.
+
+    Minimise ``½‖𝒜(U @ V.T) − data‖² + λ/2 · ‖U − V‖²`` plus a regularizer on each factor.
+
+    Parameters
+    ----------
+    data : array-like, SciPy sparse or Observed, of shape (n, n)
+        With NaN or `Observed`, 𝒜 samples the known entries; otherwise it is the identity.
+    rank : int
+    regularizer : Regularizer, optional
+        Applies to each factor. With a fixed `coupling` it may be a pair, for U and for V.
+    coupling : float or "auto"
+        λ. "auto" needs symmetric data, raises λ until the factors agree, and returns U twice:
+        ``right == left.T``. The objective is then taken at V = U.
+    weights : array-like or SciPy sparse of shape (n, n), optional
+    operator : scipy.sparse.linalg.LinearOperator of shape (q, n²), optional
+        𝒜, acting on the product flattened row by row; `data` is then a vector of q measurements.
+        Its rows must be orthonormal. The n × n product is formed, in float64.
+    """
+
+    tied = True
+
+    def __init__(
+        self,
+        data: Any,
+        rank: int,
+        *,
+        regularizer: Regularizer | str | Sequence[Regularizer | str | None] | None = None,
+        coupling: float | Literal["auto"] = "auto",
+        weights: Any = None,
+        operator: Any = None,
+    ) -> None:
+        rank, self.coupling = check_count("rank", rank), coupling
+        pair: Any = regularizer if isinstance(regularizer, tuple | list) else [regularizer] * 2
+        if isinstance(coupling, str):
+            check_choice("coupling", coupling, ["auto"])
+        else:
+            self.pull = check_number("coupling", coupling)
+        if len(pair) != 2 or (coupling == "auto" and pair[0] != pair[1]):
+            raise ValueError("regularizer must be one regularizer or, with a fixed coupling, two.")
+        if operator is not None and weights is not None:
+            raise ValueError("weights and operator cannot be combined.")
+        fit, self._even_fit = self._fits(data, rank, weights, operator)
+        super().__init__(fit, rank, pair)
+        if operator is None and self.data.complete:
+            self._warn_of_isolated_nodes()
+
+    def _fits(self, data: Any, rank: int, weights: Any, operator: Any) -> tuple[Fit, Fit]:
+        """Return the data term, and an equal one at U = V that treats U and V alike."""
+        if operator is not None:
+            return OperatorFit(operator, data, rank), OperatorFit(operator, data, rank, even=True)
+        checked = as_data(data, rank, weights)
+        if checked.shape[0] != checked.shape[1]:
+            raise ValueError(f"data must be square, but its shape is {checked.shape}.")
+        fit = fit_for(checked, Squared())
+        if self.coupling != "auto":
+            return fit, fit
+        check_symmetric(checked, ", or give coupling a number")
+        even = evened(checked, rank)
+        return fit, fit if even is checked else fit_for(even, Squared())
+
+    def _warn_of_isolated_nodes(self) -> None:
+        probe = np.random.default_rng(0).uniform(1, 2, (1, self.data.shape[0]))
+        sums = self.data.cross(0, probe.astype(self.data.dtype))[0]
+        if len(isolated := np.flatnonzero(sums == 0)):
+            warn(
+                f"{len(isolated)} of {len(sums)} nodes are isolated (the first is {isolated[0]}): "
+                "their rows have no data, so their factors say nothing."
+            )
+
+    def coupled(self, weight: float) -> Self:
+        """Return this problem with λ fixed at `weight`."""
+        problem = copy.copy(self)
+        problem.coupling, problem.pull, problem.fit = weight, weight, self._even_fit
+        return problem
+
+    def measure(self, point: Point) -> Evaluation:
+        fit = self.fit.measure(point)
+        return fit._replace(objective=fit.objective + self.pull / 2 * distance(point) ** 2)
+
+    def prepare(self, solver: OuterLoop) -> OuterLoop:
+        return RisingCoupling(solver) if self.coupling == "auto" else solver
+
+    def unpack(self, factors: Any) -> Sequence[Array]:
+        if isinstance(factors, np.ndarray) and factors.ndim == 2:
+            factors = factors, factors.T
+        return super().unpack(factors)
+
+    def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
+        if self.coupling != "auto":
+            return super().start(values, random)
+        left, _ = values
+        return self.coupled(1.0).start([left, left], random).pick(0, 0)
+
+    def finish(self, result: Result, start: Point, best: Point) -> SymmetricResult:
+        result = super().finish(result, start, best)
+        weight, gap = best.remember(None, RisingCoupling, lambda: (self.pull, distance(best)))
+        size = norm(best[0]) or norm(best[1]) or 1.0
+        return SymmetricResult(**vars(result), symmetry_gap=gap / size, coupling=weight)
+
+    def coupling_bound(self, start: Any) -> float:
+        """Return a λ above which any descent method from ``U = V = start`` ends with U = V.
+
+        That is ``½(‖data‖₂ + ‖data − start @ start.T‖ − smallest eigenvalue of data)``, Theorem 2
+        of Zhu, Li, Liu and Li, for nonnegative factors. It is safe, but makes solvers slow.
+        """
+        return self.bound_from(Point(self.unpack(start)).pick(0, 0))
+
+    def bound_from(self, start: Point) -> float:
+        """`coupling_bound`, for a start that is a `Point`."""
+        data = self._even_fit.data
+        low, high = extreme_eigenvalues(data)
+        residual = math.sqrt(2 * self.fit.measure(start).objective * data.largest_weight)
+        return (data.largest_weight * (max(high, -low) - low) + residual) / 2
+
+    def stationary_coupling_bound(self, factors: Any, weak_convexity: float = 0.0) -> float:
+        """Return a λ above which these factors, if they are stationary, have U = V.
+
+        That is ``½(‖𝒜*𝒜(U @ V.T)‖₂ + κ − smallest eigenvalue of 𝒜*data)``, Theorem 3.1 of Yang,
+        Wan, Zhang and Liang, for a regularizer that is κ-weakly convex. Where 𝒜 is not the
+        identity, the Frobenius norm stands in for the first term, which it bounds.
+        """
+        point, data = Point(self.unpack(factors)), self._even_fit.data
+        if data.complete and not isinstance(self.fit, OperatorFit):
+            size = math.sqrt(np.abs(np.linalg.eigvals(point.gram(0) @ point.gram(1))).max())
+        else:
+            size = math.sqrt(self.fit.overlap(point)[1] * data.largest_weight)
+        kappa = check_number("weak_convexity", weak_convexity)
+        return (size + kappa - data.largest_weight * extreme_eigenvalues(data)[0]) / 2

@@ -1,0 +1,69 @@
+"""The graph Laplacian penalty."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core.arrays import Array, inner
+from mfkit.core.options import check_number
+from mfkit.core.regularizer import Regularizer
+from mfkit.data import as_data
+from mfkit.data.graphs import as_affinity, neighbor_graph
+
+
+class Graph(Regularizer):
+    """The penalty ``strength/2 · trace(U.T @ L @ U)``, which pulls linked embeddings together.
+
+    L is the Laplacian of `affinity`, whose nodes are the rows of the left factor or the columns
+    of the right one. The penalty is smooth, so it adds to any other regularizer.
+
+    Parameters
+    ----------
+    affinity : array-like or SciPy sparse of shape (length, length)
+        Symmetric and nonnegative.
+    strength : float
+    """
+
+    separable = "component"
+    convex = smooth = True
+
+    def __init__(self, affinity: Any, strength: float = 1.0) -> None:
+        from scipy.sparse.csgraph import laplacian
+
+        self.strength = check_number("strength", strength)
+        weights = scipy.sparse.csr_array(as_affinity(affinity, "affinity").matrix, dtype=float)
+        self.laplacian = scipy.sparse.csr_array(laplacian((weights + weights.T) / 2))
+        self._operator = as_data(self.laplacian, 0)
+        # The norm of L is at most that of |L|, which each positive vector bounds (Collatz).
+        magnitudes, probe = abs(self.laplacian), np.ones(weights.shape[0])
+        for _ in range(20):
+            image = magnitudes @ probe
+            bound, probe = (image / probe).max(), image / (image.max() or 1.0) + 1e-9
+        self.lipschitz = self.strength * float(bound)
+
+    @classmethod
+    def from_samples(cls, samples: Any, strength: float = 1.0, *, n_neighbors: int = 5) -> Self:
+        """Link each row of `samples` to its `n_neighbors` nearest ones, with a weight of 1."""
+        return cls(neighbor_graph(samples, n_neighbors), strength)
+
+    def check_shape(self, shape: tuple[int, int]) -> None:
+        if shape[1] != self.laplacian.shape[0]:
+            raise ValueError(
+                f"the graph has {self.laplacian.shape[0]} nodes, but the factor that it is given "
+                f"for has {shape[1]} embeddings (rows on the left, columns on the right)."
+            )
+
+    def value(self, x: Array) -> float:
+        return max(inner(x, self.gradient(x)) / 2, 0.0)
+
+    def gradient(self, x: Array) -> Array:
+        product = self._operator.cross(0, x)
+        product *= self.strength
+        return product.astype(x.dtype, copy=False)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return self.gradient(direction)
+
+    def __repr__(self) -> str:
+        return f"Graph(<{self.laplacian.shape[0]} nodes>, {self.strength})"

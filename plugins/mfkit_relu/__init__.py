@@ -1,0 +1,61 @@
+"""ReLU decomposition: AAPB (Wang, Qu, Cui and Han), its baselines, and a fast default."""
+
+from mfkit import ReLUFactorization
+from mfkit.core import Alternating, Factories, OuterLoop, Problem, checks_keywords, hookimpl
+from mfkit_hals import Continuation, fastest_sweep
+from mfkit_palm import Bregman, ProxGradient, Slack
+from mfkit_relu.momentum import Momentum
+from mfkit_relu.partial_bregman import TableTwo
+from mfkit_relu.penalties import l1_minus_l2
+from mfkit_relu.three_block import ThreeBlock
+
+__all__ = ["Momentum", "ThreeBlock", "aapb", "apb", "ippalm", "l1_minus_l2", "ppalm"]
+
+
+@checks_keywords
+def aapb(inertia: float = 0.6, *, backtracking: bool = False) -> OuterLoop:
+    """The accelerated alternating partial Bregman method (their Algorithm 2).
+
+    `backtracking`, which the paper does not have, lets the step grow beyond 1.
+    """
+    return TableTwo(Bregman(inertia=inertia, backtracking=backtracking))
+
+
+@checks_keywords
+def apb(*, backtracking: bool = False) -> OuterLoop:
+    """`aapb` without extrapolation. It never raises the objective."""
+    return aapb(0.0, backtracking=backtracking)
+
+
+@checks_keywords
+def ippalm(inertia: float = 0.6) -> OuterLoop:
+    """Inertial partial PALM (their Algorithm 3)."""
+    return Slack(Alternating(ProxGradient(inertia=inertia)))
+
+
+def ppalm() -> OuterLoop:
+    """`ippalm` without inertia."""
+    return ippalm(0.0)
+
+
+@hookimpl
+def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
+    if not isinstance(problem, ReLUFactorization):
+        return None
+    sweep = fastest_sweep(problem)
+    return Continuation(sweep, then=Momentum(sweep))
+
+
+@hookimpl
+def mfkit_regularizers() -> Factories:
+    return {"l1-minus-l2": l1_minus_l2}
+
+
+@hookimpl
+def mfkit_outer_loops() -> Factories:
+    return {"momentum": Momentum}
+
+
+@hookimpl
+def mfkit_solvers() -> Factories:
+    return {"3b-nmd": ThreeBlock, "aapb": aapb, "apb": apb, "ippalm": ippalm, "ppalm": ppalm}

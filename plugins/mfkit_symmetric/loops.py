@@ -1,0 +1,119 @@
+"""The outer loops that symmetric solvers add: interleaved components, and one shared factor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mfkit import SymmetricFactorization
+from mfkit.core import (
+    Alternating,
+    Block,
+    Budget,
+    OuterLoop,
+    Point,
+    Problem,
+    UnsupportedError,
+    Update,
+    inner,
+    resolve,
+)
+from mfkit.problems import TwoFactorProblem
+
+# Armijo's constant, and the factor by which a step shrinks or grows.
+_DECREASE, _SHRINK = 0.01, 0.5
+
+
+def _check_symmetric(problem: Problem) -> None:
+    if not isinstance(problem, SymmetricFactorization):
+        raise UnsupportedError("this solver takes only a SymmetricFactorization.")
+
+
+class Split(Alternating):
+    """`Alternating` over U and V of a symmetric problem, whose models hold the coupling."""
+
+    def check(self, problem: Problem) -> None:
+        _check_symmetric(problem)
+        super().check(problem)
+
+
+@dataclass(frozen=True)
+class Interleaved(OuterLoop):
+    """Update the first component of both factors, then the second of both, and so on."""
+
+    update: Update
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "update", resolve("updates", self.update, Update, "update"))
+
+    def check(self, problem: Problem) -> None:
+        _check_symmetric(problem)
+        for block in problem.blocks:
+            if block.smooth or not block.regularizer.separates("component"):
+                raise UnsupportedError(
+                    f"{block.smooth or block.regularizer!r} on block {block.name!r} cannot be "
+                    "handled one component at a time."
+                )
+            self.update.check(problem, block)
+        if not self.update.is_safe(problem):
+            raise UnsupportedError(f"{self.update.name!r} needs a line search; use Alternating.")
+
+    def init(
+        self, problem: Problem, point: Point, budget: Budget
+    ) -> list[tuple[int, int, Block, Any]]:
+        rows = [
+            Block(block.name, (1, block.shape[1]), block.regularizer) for block in problem.blocks
+        ]
+        return [
+            (component, index, row, self.update.init(problem, row))
+            for component in range(len(point[0]))
+            for index, row in enumerate(rows)
+        ]
+
+    def step(
+        self, problem: Problem, point: Point, state: list[tuple[int, int, Block, Any]]
+    ) -> Point:
+        assert isinstance(problem, TwoFactorProblem)
+        values = [x.copy() for x in point.values]
+        for component, index, block, memory in state:
+            x, twin = (values[i][component : component + 1] for i in (index, 1 - index))
+            model = problem.fit.component_model(values, index, component).pulled(problem.pull, twin)
+            x[:] = block.checked(self.update, self.update.apply(model, block, x, memory), x)
+        return Point(values)
+
+
+@dataclass
+class _Step:
+    curvature: float = 0.0
+
+
+@dataclass(frozen=True)
+class TiedGradient(OuterLoop):
+    """A proximal gradient step on ``U = V`` itself, with Armijo's rule (Kuang, Ding and Park)."""
+
+    def check(self, problem: Problem) -> None:
+        _check_symmetric(problem)
+        left, right = problem.blocks
+        if (left.regularizer, left.smooth) != (right.regularizer, right.smooth):
+            raise UnsupportedError("one shared factor needs the same regularizer on both sides.")
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _Step:
+        return _Step()
+
+    def step(self, problem: Problem, point: Point, state: _Step) -> Point:
+        point = point if point[0] is point[1] else point.pick(0, 0)
+        x, now, models = (
+            point[0],
+            problem.evaluate(point),
+            [problem.model(point, i) for i in (0, 1)],
+        )
+        # Half the gradient, since the prox is that of one of the objective's two regularizers.
+        gradient = (models[0].gradient(x) + models[1].gradient(x)) / 2
+        curvature = _SHRINK * state.curvature or models[0].lipschitz()
+        for _ in range(60):
+            z = problem.blocks[0].descend(x, gradient, curvature)
+            new = Point([z]).pick(0, 0)
+            needed = _DECREASE * curvature * inner(z - x, z - x)
+            if problem.evaluate(new).objective <= now.objective + now.resolution - needed:
+                state.curvature = curvature if needed > now.resolution else 0.0
+                return new
+            curvature /= _SHRINK
+        return point
