@@ -34,3 +34,36 @@ def cbcl():
 def pbmc():
     """Return the counts of 16791 genes in 3774 cells."""
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path("pbmc_counts.npz")), dtype=np.float64)
+
+
+def graph(name):
+    """Return the adjacency matrix of a SuiteSparse graph."""
+    return scipy.io.mmread(path(f"{name}.mtx"), spmatrix=False).tocsr().astype(np.float64)
+
+
+class MovieLens:
+    """MovieLens-100k from `folder`: movies in rows, users in columns, ratings in ten folds."""
+
+    def __init__(self, folder):
+        from sklearn.cluster import KMeans
+        from sklearn.preprocessing import normalize
+
+        users, movies, ratings, _ = np.loadtxt(Path(folder) / "u.data", dtype=int).T
+        self.rows, self.columns, self.ratings = movies - 1, users - 1, ratings.astype(float)
+        self.folds = np.random.default_rng(0).permutation(len(ratings)) % 10
+        items = (Path(folder) / "u.item").read_text(encoding="latin-1").splitlines()
+        self.genres = np.array([line.split("|")[-19:] for line in items], dtype=float)
+        clusters = KMeans(10, n_init=10, random_state=0).fit_predict(normalize(self.genres))
+        self.groups = [np.flatnonzero(clusters == cluster) for cluster in range(10)]
+
+    def matrix(self, folds):
+        """Return the ratings of some folds."""
+        chosen = np.isin(self.folds, folds)
+        entries = self.ratings[chosen], (self.rows[chosen], self.columns[chosen])
+        return scipy.sparse.csr_array(entries, shape=(1682, 943))
+
+    def rmse(self, table, fold):
+        """Return the error, on one fold, of a table of predictions clipped to the scale."""
+        chosen = self.folds == fold
+        guesses = np.clip(table[self.rows[chosen], self.columns[chosen]], 1, 5)
+        return np.sqrt(np.mean((guesses - self.ratings[chosen]) ** 2))

@@ -4,6 +4,7 @@ import math
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -31,3 +32,27 @@ def peak_megabytes():
     """Return the most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return round(peak * (1 if sys.platform == "darwin" else 1024) / 1e6)
+
+
+def accuracy(classes, labels):
+    """Return the share of samples in the right cluster, under the best matching of clusters."""
+    from scipy.optimize import linear_sum_assignment
+    from sklearn.metrics.cluster import contingency_matrix
+
+    counts = contingency_matrix(classes, labels)
+    return counts[linear_sum_assignment(counts, maximize=True)].sum() / len(labels)
+
+
+def keep(figure, name):
+    """Save a picture where the docs look for it."""
+    Path("docs/images").mkdir(parents=True, exist_ok=True)
+    figure.savefig(f"docs/images/{name}.png", dpi=80)
+    print(f"saved docs/images/{name}.png")
+
+
+def run(*parts):
+    """Run the functions that the command line names, or all of them."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"\n## {part.__name__}", flush=True)
+            part()

@@ -1,11 +1,20 @@
 """Structured matrix factorization: say what to solve with a problem, and how with a solver."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from mfkit.core import Alternating, FitWarning, Loss, Regularizer, hookimpl
 from mfkit.core.registry import available, get, register
 from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
 from mfkit.data import Observed
-from mfkit.problems import Factorization, ReLUFactorization, SymmetricFactorization
+from mfkit.problems import (
+    CustomProblem,
+    Factorization,
+    HeterogeneousFactorization,
+    ReLUFactorization,
+    SymmetricFactorization,
+)
 from mfkit.regularizers import (
     L0,
     L1,
@@ -16,10 +25,23 @@ from mfkit.regularizers import (
     GroupLasso,
     NonNegative,
     NuclearNorm,
+    OnManifold,
     Simplex,
     TopK,
     UnitBall,
 )
+from mfkit.selection import restarts, select_rank
+from mfkit.storage import load, save
+
+if TYPE_CHECKING:
+    from mfkit.estimators import (
+        NMF,
+        HeterogeneousAutoencoder,
+        HeterogeneousMF,
+        MatrixCompletion,
+        ReLUDecomposition,
+        SymmetricNMF,
+    )
 
 __version__ = "0.1.0"
 
@@ -27,28 +49,54 @@ __all__ = [
     "L0",
     "L1",
     "L2",
+    "NMF",
     "Alternating",
     "Box",
+    "CustomProblem",
     "ElasticNet",
     "Factorization",
     "FitWarning",
     "Graph",
     "GroupLasso",
+    "HeterogeneousAutoencoder",
+    "HeterogeneousFactorization",
+    "HeterogeneousMF",
     "Loss",
+    "MatrixCompletion",
     "NonNegative",
     "NuclearNorm",
     "Observed",
+    "OnManifold",
+    "ReLUDecomposition",
     "ReLUFactorization",
     "Regularizer",
     "Result",
     "Simplex",
     "Status",
     "SymmetricFactorization",
+    "SymmetricNMF",
     "TopK",
     "UnitBall",
     "available",
     "get",
     "hookimpl",
+    "load",
     "register",
+    "restarts",
+    "save",
+    "select_rank",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load on first use what needs scikit-learn, matplotlib or autograd."""
+    if name in ("plot", "testing"):
+        return importlib.import_module(f"mfkit.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module("mfkit.estimators"), name)
+    raise AttributeError(f"module 'mfkit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "testing"]

@@ -1,13 +1,14 @@
-"""The active manifold of sparse regularizers. Importing this module loads pymanopt."""
+"""The manifolds on which the trust region moves. Importing this module loads pymanopt."""
 
 import math
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from mfkit.core.arrays import Array, inner, norm
 
-__all__ = ["Support"]
+__all__ = ["Support", "Transposed"]
 
 
 class Support(Manifold):
@@ -77,3 +78,29 @@ class Support(Manifold):
     def random_tangent_vector(self, point: Array) -> Array:
         vector = self.projection(point, np.random.default_rng().standard_normal(point.shape))
         return vector / (norm(vector) or 1.0)
+
+
+def _transposing(name: str) -> Any:
+    def method(self: "Transposed", *matrices: Array) -> Any:
+        return np.transpose(getattr(self.inner, name)(*(x.T for x in matrices)))[()]
+
+    return method
+
+
+class Transposed(Manifold):
+    """The transposes of the points of another manifold."""
+
+    def __init__(self, inner: Manifold) -> None:
+        self.inner = inner
+        super().__init__(f"{inner}, transposed", inner.dim)
+
+    inner_product = _transposing("inner_product")
+    norm = _transposing("norm")
+    projection = _transposing("projection")
+    to_tangent_space = _transposing("to_tangent_space")
+    euclidean_to_riemannian_gradient = _transposing("euclidean_to_riemannian_gradient")
+    euclidean_to_riemannian_hessian = _transposing("euclidean_to_riemannian_hessian")
+    retraction = _transposing("retraction")
+    zero_vector = _transposing("zero_vector")
+    random_point = _transposing("random_point")
+    random_tangent_vector = _transposing("random_tangent_vector")

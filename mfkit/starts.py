@@ -1,7 +1,9 @@
 """The built-in starts of two-factor problems."""
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from mfkit.core import (
     Point,
     Problem,
     UnsupportedError,
+    check_choice,
     hookimpl,
 )
-from mfkit.data.spectrum import leading_eigenvectors
+from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
 from mfkit.problems import TwoFactorProblem
 
 __all__ = ["NNDSVD", "ScaledRandom", "Spectral", "TruncatedSVD"]
@@ -40,7 +43,7 @@ def _unit(x: Array) -> Array:
 
 def _draw(block: Block, random: np.random.Generator) -> Array:
     """Draw uniform entries. A constraint with no scale comes first, so the scaling survives it."""
-    x = random.random(block.shape)
+    x = block.regularizer.draw(block.shape, random)
     if block.regularizer.homogeneous and block.penalty(x) == math.inf:
         feasible = block.project(x.copy())
         return feasible if feasible.any(axis=1).all() else x
@@ -51,11 +54,12 @@ def _draw(block: Block, random: np.random.Generator) -> Array:
 class ScaledRandom(Initializer):
     """Uniform entries, components of equal norm on both sides, and the best overall scale.
 
-    This is the start of Bai, Chen and Ma (section 4).
+    This is the start of Bai, Chen and Ma (section 4). Other kinds of problem draw their own.
     """
 
-    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-        problem = _two_factor(self, problem)
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
+        if not isinstance(problem, TwoFactorProblem):
+            return tuple(problem.random_factors(random))
         draws = [_draw(block, random) for block in problem.blocks]
         draws = [draws[0], draws[0]] if problem.tied else draws
         sizes = np.sqrt(_norms(draws[0]) * _norms(draws[1]))
@@ -79,16 +83,9 @@ def _scaled(problem: TwoFactorProblem, values: list[Array]) -> tuple[Array, Arra
 
 def _singular_pairs(problem: TwoFactorProblem, random: np.random.Generator) -> tuple[Array, Array]:
     """Return balanced blocks of a truncated SVD, with zero components past min(m, n)."""
-    from sklearn.utils.extmath import randomized_svd
-
-    count = min(problem.rank, *problem.data.shape)
-    seed = int(random.integers(2**32))
-    u, values, v = randomized_svd(problem.data.matrix, count, n_iter=4, random_state=seed)
-    # Zeros stand for the missing entries, which shrinks the singular values by their share.
-    share = problem.data.known_counts(0).mean() / problem.data.shape[1]
-    roots = np.sqrt(values.astype(np.float64) / share)[:, None]
-    padding = ((0, problem.rank - count), (0, 0))
-    return np.pad(roots * u.T, padding), np.pad(roots * v, padding)
+    u, values, v = leading_singular_triples(problem.data, problem.rank, random)
+    roots, padding = np.sqrt(values)[:, None], ((0, problem.rank - len(values)), (0, 0))
+    return np.pad(roots * u, padding), np.pad(roots * v, padding)
 
 
 @dataclass(frozen=True)
@@ -128,10 +125,33 @@ class Spectral(Initializer):
 
 @dataclass(frozen=True)
 class NNDSVD(Initializer):
-    """The larger nonnegative half of each singular pair (Boutsidis and Gallopoulos)."""
+    """The larger nonnegative half of each singular pair (Boutsidis and Gallopoulos).
+
+    Parameters
+    ----------
+    fill : {"auto", "zero", "mean", "random"}
+        What replaces the zeros: nothing, the data's mean (their NNDSVDa), or noise of a hundredth
+        of that (NNDSVDar). "auto" is nothing or, where the loss needs a positive product, a
+        small share of the factor's own mean.
+    """
+
+    fill: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("fill", self.fill, ["auto", "zero", "mean", "random"])
+
+    def _filled(self, x: Array, problem: TwoFactorProblem, random: np.random.Generator) -> Array:
+        if self.fill == "zero" or (self.fill == "auto" and not problem.fit.loss.positive):
+            return x
+        if self.fill == "auto":
+            return np.where(x > 0, x, 0.2 * x.mean())
+        mean = abs(problem.data.matrix.sum(dtype=float)) / problem.data.known_counts(0).sum()
+        noise = 1.0 if self.fill == "mean" else np.abs(random.standard_normal(x.shape)) / 100
+        return np.where(x > 0, x, mean * noise)
 
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-        u, v = _singular_pairs(_two_factor(self, problem), random)
+        problem = _two_factor(self, problem)
+        u, v = _singular_pairs(problem, random)
 
         def size(sign: Array | int) -> Array:
             product: Array = _norms(np.maximum(sign * u, 0)) * _norms(np.maximum(sign * v, 0))
@@ -139,9 +159,16 @@ class NNDSVD(Initializer):
 
         signs = np.where(size(1) >= size(-1), 1, -1)
         left, right = (np.sqrt(size(signs)) * _unit(np.maximum(signs * x, 0)) for x in (u, v))
-        return left.T, right
+        return self._filled(left, problem, random).T, self._filled(right, problem, random)
 
 
 @hookimpl
 def mfkit_initializers() -> Factories:
-    return {"nndsvd": NNDSVD, "random": ScaledRandom, "spectral": Spectral, "svd": TruncatedSVD}
+    return {
+        "nndsvd": NNDSVD,
+        "nndsvda": functools.partial(NNDSVD, "mean"),
+        "nndsvdar": functools.partial(NNDSVD, "random"),
+        "random": ScaledRandom,
+        "spectral": Spectral,
+        "svd": TruncatedSVD,
+    }

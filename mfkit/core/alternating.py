@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from mfkit.core import registry
 from mfkit.core.arrays import Array
 from mfkit.core.block import Block
-from mfkit.core.errors import call_part
+from mfkit.core.errors import UnsupportedError, call_part
 from mfkit.core.line_search import Damping, LineSearch
 from mfkit.core.options import check_choice
 from mfkit.core.outer_loop import Budget, OuterLoop
@@ -62,6 +62,8 @@ class Alternating(OuterLoop):
         return self.updates[block.name]
 
     def check(self, problem: Problem) -> None:
+        if not problem.has_models:
+            raise UnsupportedError(f"{type(problem).__name__} is not solved block by block.")
         for name in self.updates if isinstance(self.updates, dict) else ():
             check_choice("block", name, [block.name for block in problem.blocks])
         for block in problem.blocks:

@@ -44,6 +44,9 @@ class Pulled(Model):
     def quadratic(self, x: Array) -> QuadraticModel:
         return self.base.quadratic(x).pulled(self.weight, self.anchor)
 
+    def simplified(self, x: Array) -> Model:
+        return self.base.simplified(x).pulled(self.weight, self.anchor)
+
     def by_columns(self, x: Array, improve: Improve) -> Array:
         return self.base.by_columns(
             x, lambda strip, at: improve(strip.pulled(self.weight, self.anchor[:, at]), at)
@@ -97,6 +100,9 @@ class Penalized(Model):
     def quadratic(self, x: Array) -> QuadraticModel:
         return self.base.quadratic(x).shifted(self._curvature, self._curvature * x - self._slope(x))
 
+    def simplified(self, x: Array) -> Model:
+        return Penalized(self.base.simplified(x), self.block, self.current)
+
     def by_columns(self, x: Array, improve: Improve) -> Array:
         term = self._curvature * x - self._slope(x)
         return self.base.by_columns(
@@ -141,6 +147,9 @@ class Restricted(Model):
 
     def quadratic(self, x: Array) -> QuadraticModel:
         return self.base.quadratic(self._within(x)).restricted(self.whole, self.free)
+
+    def simplified(self, x: Array) -> Model:
+        return self.base.simplified(self._within(x)).restricted(self.whole, self.free)
 
     def by_columns(self, x: Array, improve: Improve) -> Array:
         return self.base.by_columns(

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from mfkit.core.arrays import Array
 from mfkit.core.options import Part
 from mfkit.core.problem import Problem
 
@@ -14,5 +14,5 @@ class Initializer(Part, ABC):
     """Proposes a start. It need not be feasible: the problem projects it."""
 
     @abstractmethod
-    def factors(self, problem: Problem, random: np.random.Generator) -> Sequence[Array]:
+    def factors(self, problem: Problem, random: np.random.Generator) -> Sequence[Any]:
         """Return factors as a user would pass them to `solve`, drawing only from `random`."""

@@ -50,6 +50,10 @@ class Model(ABC):
         gram = self.lipschitz() * np.eye(len(x), dtype=x.dtype)
         return QuadraticModel.touching(gram, x, self.gradient(x))
 
+    def simplified(self, x: Array) -> "Model":
+        """Return a model that touches this one from above at `x`, and is cheaper to evaluate."""
+        return self
+
     def by_columns(self, x: Array, improve: Improve) -> Array:
         """Apply `improve` to `quadratic`, in strips of columns if that saves memory."""
         return improve(self.quadratic(x), slice(None))

@@ -38,26 +38,38 @@ class Problem(Part, ABC):
     blocks : tuple of Block
     default_start : str
         The registered initializer that `solve` uses when it is given no `init`.
+    has_models : bool
+        `loss_model` works, so that updates can be alternated. Else the problem needs its own loops.
     """
 
     blocks: tuple[Block, ...]
     default_start: str = "random"
+    has_models: bool = True
 
-    @abstractmethod
     def loss_model(self, point: Point, index: int) -> Model:
         """Return the loss as a function of block `index`, the others held at `point`."""
+        raise UnsupportedError(f"{type(self).__name__} has no model of a single block.")
+
+    def random_factors(self, random: np.random.Generator) -> Any:
+        """Return what the start "random" means for this problem."""
+        draws = (block.regularizer.draw(block.shape, random) for block in self.blocks)
+        return self.pack(Point(draws))
 
     @abstractmethod
     def measure(self, point: Point) -> Evaluation:
         """Evaluate the loss alone. A point is measured often, so use `Point.remember`."""
 
     @abstractmethod
-    def pack(self, point: Point) -> tuple[Array, ...]:
+    def pack(self, point: Point) -> tuple[Any, ...]:
         """Return a copy of `point` as users see it: a named tuple of factors."""
 
     @abstractmethod
     def unpack(self, factors: Any) -> Sequence[Array]:
         """Check a user's factors, and return a copy of them as the values of the blocks."""
+
+    def as_point(self, factors: Any) -> Point:
+        """Return a user's factors as a point, as they are."""
+        return Point(self.unpack(factors))
 
     @property
     def majorizes(self) -> bool:

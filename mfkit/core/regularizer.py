@@ -39,6 +39,8 @@ class Regularizer(Part, ABC):
     lipschitz : float, optional
         For a smooth penalty without a prox, an upper bound on the eigenvalues of its Hessian.
         Without one, a line search guards each step.
+    is_manifold : bool
+        The feasible set is `active_manifold`, and only the trust region may move on it.
     """
 
     separable: Separable = "factor"
@@ -46,6 +48,7 @@ class Regularizer(Part, ABC):
     homogeneous: bool = False
     smooth: bool = False
     lipschitz: float | None = None
+    is_manifold: bool = False
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -70,6 +73,10 @@ class Regularizer(Part, ABC):
     def project(self, x: Array) -> Array:
         """Return the nearest point with a finite value: the prox of a vanishing step."""
         return self.prox(x, epsilon(np.float64) ** 4)
+
+    def draw(self, shape: tuple[int, int], random: np.random.Generator) -> Array:
+        """Return a random value for a start; it is projected afterwards."""
+        return random.random(shape)
 
     def prox_with(self, rest: "Regularizer") -> Prox | None:
         """Return the exact prox of ``self + rest``, where this regularizer knows it."""

@@ -1,6 +1,9 @@
 """What a solve returns."""
 
+import collections
 import enum
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -66,8 +69,27 @@ class Result:
     history: History
 
     def __repr__(self) -> str:
-        shapes = ", ".join(f"{name} {x.shape}" for name, x in self.factors._asdict().items())
+        shapes = ", ".join(_describe(*item) for item in self.factors._asdict().items())
         return (
             f"<{type(self).__name__}: {shapes}; relative error {self.relative_error:.4g}; "
             f"{self.status} after {self.n_iter} iterations, {self.history.time[-1]:.3g} s>"
         )
+
+
+def _describe(name: str, factor: Any) -> str:
+    return (
+        f"{name} [{len(factor)} arrays]" if isinstance(factor, list) else f"{name} {factor.shape}"
+    )
+
+
+def named_factors(names: Iterable[str], values: Iterable[Any]) -> tuple[Any, ...]:
+    """Return a named tuple that can be pickled, though its names are known only at run time."""
+    factors: tuple[Any, ...] = _factors_type(tuple(names))(*values)
+    return factors
+
+
+@functools.lru_cache(maxsize=64)
+def _factors_type(names: tuple[str, ...]) -> Any:
+    fields = collections.namedtuple("Factors", names)  # type: ignore[misc]
+    methods = {"__slots__": (), "__reduce__": lambda self: (named_factors, (names, tuple(self)))}
+    return type("Factors", (fields,), methods)

@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from mfkit.core.initializer import Initializer
 from mfkit.core.options import check_choice, check_count, check_number, checks_keywords, quote
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.problem import Problem
+from mfkit.core.progress import progress_bar
 from mfkit.core.result import Result
 from mfkit.core.threads import sharded_threads
 
@@ -31,7 +31,7 @@ def solve(
     max_time: float | None = None,
     tol: float = 1e-5,
     callback: Callable[[State], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Solve a factorization problem.
 
@@ -55,8 +55,9 @@ def solve(
     callback : callable, optional
         Called after each iteration with a state that has `n_iter`, `objective`,
         `relative_error`, `time` and `factors`. It stops the run by returning true.
-    progress : bool
-        Show a progress bar.
+    progress : bool, optional
+        Show a progress bar. By default one appears after two seconds, on a terminal or in a
+        notebook, and never in a pipe.
 
     Returns
     -------
@@ -72,9 +73,9 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}.")
     budget, tol = _budget(max_iter, max_time), check_number("tol", tol)
-    random = _generator(seed)
+    random = as_generator(seed)
     loop = _loop(problem, solver)
-    with sharded_threads(), _progress_bar(progress, budget) as show:
+    with sharded_threads(), progress_bar(progress, budget.max_iter) as show:
         start = problem.start(_values(problem, init, random), random)
         return Run(problem, loop, start, began).drive(budget, tol, filter(None, [show, callback]))
 
@@ -86,7 +87,8 @@ def _budget(max_iter: int | None, max_time: float | None) -> Budget:
     return Budget(check_count("max_iter", max_iter, 0), seconds)
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def as_generator(seed: Any) -> np.random.Generator:
+    """Return the generator that a user's `seed` stands for."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -119,20 +121,3 @@ def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequenc
         return problem.unpack(factors)
     except (TypeError, ValueError) as error:
         raise PartError(f"{initializer!r} returned an unusable start: {error}") from error
-
-
-@contextmanager
-def _progress_bar(wanted: bool, budget: Budget) -> Iterator[Callable[[State], None] | None]:
-    if not wanted:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=None if budget.max_iter == math.inf else budget.max_iter) as bar:
-
-        def show(state: State) -> None:
-            bar.set_postfix_str(f"relative error {state.relative_error:.4g}", refresh=False)
-            bar.update()
-
-        yield show
-        bar.total = bar.n  # a run that converged early is complete, not abandoned

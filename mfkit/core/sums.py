@@ -38,6 +38,7 @@ class Sum(Regularizer):
         self.smooth = all(term.smooth for term in terms)
         kinds: list[Separable] = ["entry", "component", "embedding", "factor"]
         self.separable = next(per for per in kinds if all(term.separates(per) for term in terms))
+        self.is_manifold = any(term.is_manifold for term in terms)
         bounds = [term.lipschitz for term in terms if term.lipschitz is not None]
         self.lipschitz = sum(bounds) if len(bounds) == len(terms) else None
         self._prox, self.exact = self._find_prox()

@@ -30,7 +30,7 @@ class Update(Part, ABC):
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         """Say whether repeating this update, and no other, minimises this block."""
-        return True
+        return not block.regularizer.is_manifold
 
     def is_safe(self, problem: Problem) -> bool:
         """Say whether steps have a safe length. If not, `Alternating` adds a line search."""

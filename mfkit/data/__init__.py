@@ -2,7 +2,8 @@
 
 from mfkit.data.base import Data
 from mfkit.data.checks import as_dense, check_memory
-from mfkit.data.intake import Observed, as_data, check_range, warn_of_empty_lines
+from mfkit.data.intake import Observed, as_data, check_domain, check_range, warn_of_empty_lines
+from mfkit.data.spectrum import leading_singular_triples
 from mfkit.data.tiles import Tile
 
 __all__ = [
@@ -11,7 +12,9 @@ __all__ = [
     "Tile",
     "as_data",
     "as_dense",
+    "check_domain",
     "check_memory",
     "check_range",
+    "leading_singular_triples",
     "warn_of_empty_lines",
 ]

@@ -34,10 +34,13 @@ class Data(ABC):
     squared_norm : float
     complete : bool
         Every entry is known, and has weight 1.
+    lists_entries : bool
+        Only the entries that `matrix` stores are known.
     largest_weight : float
     """
 
     complete = True
+    lists_entries = False
     largest_weight = 1.0
 
     def __init__(self, matrix: Any, squared_norm: float) -> None:
@@ -60,9 +63,20 @@ class Data(ABC):
         """Return the weights of a rectangle, or None where the data is `complete`."""
         return None
 
+    def with_gaps(self) -> Array:
+        """Return the whole matrix as a new dense array, with NaN where an entry is missing."""
+        whole = slice(0, self.shape[0]), slice(0, self.shape[1])
+        weights = self.weights_patch(*whole)
+        return np.where(weights is None or weights > 0, self.patch(*whole), np.nan)
+
     def known_counts(self, side: int) -> Array:
         """Return the number of known entries in each row or column."""
         return np.full(self.shape[side], self.shape[1 - side])
+
+    @cached_property
+    def known_share(self) -> float:
+        """The share of the entries that are known."""
+        return 1.0 if self.complete else float(self.known_counts(0).mean()) / self.shape[1]
 
     @cached_property
     def extremes(self) -> tuple[float, float]:

@@ -21,7 +21,7 @@ def as_matrix(name: str, given: Any, rank: int) -> Any:
 
     Also check that factors of rank `rank` fit in memory beside it.
     """
-    if _is_frame(given) and len(given.columns) and all(map(_stores_nonzeros, given.dtypes)):
+    if is_frame(given) and len(given.columns) and all(map(_stores_nonzeros, given.dtypes)):
         given = given.sparse.to_coo()
     if not scipy.sparse.issparse(given):
         array = _as_numbers(name, given)
@@ -63,7 +63,7 @@ def describe(matrix: Any, faulty: Array, adjective: str, given: Any = None) -> s
         column = int(matrix.indices[first])
     else:
         row, column = divmod(first, matrix.shape[1])
-    if _is_frame(given):
+    if is_frame(given):
         row, column = given.index.tolist()[row], given.columns.tolist()[column]
     entries = "entry (at" if count == 1 else "entries (the first at"
     return f"{count} {adjective} {entries} row {row!r}, column {column!r})"
@@ -78,7 +78,8 @@ def _memory() -> float:
     return min(limits)
 
 
-def _is_frame(given: Any) -> bool:
+def is_frame(given: Any) -> bool:
+    """Say whether `given` is a pandas DataFrame, without importing pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(given, pandas.DataFrame)
 
@@ -120,7 +121,7 @@ def _from_objects(name: str, objects: Array) -> Array:
 def _as_numbers(name: str, given: Any) -> Array:
     """Return a 2-D array of real numbers, with NaN for whatever stood for a missing value."""
     try:
-        array = _frame_values(name, given) if _is_frame(given) else np.asarray(given)
+        array = _frame_values(name, given) if is_frame(given) else np.asarray(given)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of one length: {error}") from None
     if array.dtype == object and array.ndim == 2:

@@ -26,10 +26,13 @@ def as_affinity(given: Any, name: str) -> Data:
     return data
 
 
-def neighbor_graph(samples: Any, n_neighbors: int, *, self_tuning: bool = False) -> Any:
+def neighbor_graph(
+    samples: Any, n_neighbors: int, *, self_tuning: bool = False, mutual: bool = False
+) -> Any:
     """Link each row of `samples` with its nearest others, both ways; return a CSR array.
 
     A link weighs 1 or, with `self_tuning`, ``exp(−d²/σᵢσⱼ)``, where σ is a sample's own scale.
+    With `mutual`, a sample keeps its nearest neighbour, and of the others those that chose it too.
     """
     from sklearn.neighbors import NearestNeighbors
 
@@ -49,7 +52,11 @@ def neighbor_graph(samples: Any, n_neighbors: int, *, self_tuning: bool = False)
         weights = np.exp(-np.minimum(exponents, 50))
     rows = np.repeat(np.arange(size, dtype=np.int32), count)
     where = rows, neighbors.ravel().astype(np.int32)
-    graph = scipy.sparse.csr_array((weights.ravel().astype(matrix.dtype), where), (size, size))
+    weights, shape = weights.astype(matrix.dtype), (size, size)
+    graph = scipy.sparse.csr_array((weights.ravel(), where), shape, copy=True)
+    if mutual:
+        nearest = scipy.sparse.csr_array((weights[:, 0], (rows[::count], where[1][::count])), shape)
+        graph = graph.minimum(graph.T).maximum(nearest)
     return graph.maximum(graph.T).tocsr()
 
 

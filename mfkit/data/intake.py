@@ -1,6 +1,7 @@
 """From what a user passes, with its gaps and weights, to the `Data` that suits it."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 
 from mfkit.core.arrays import Array
 from mfkit.core.errors import warn
+from mfkit.core.loss import Loss
 from mfkit.data.base import Data
 from mfkit.data.checks import as_matrix, checked_squared_norm, describe, stored
 from mfkit.data.dense import DenseData
@@ -15,6 +17,10 @@ from mfkit.data.masked import GappedData, WeightedData
 
 # Below this share of known entries, visiting only those beats BLAS on all of them.
 _SPARSE_SHARE = 0.3
+
+
+class NoDataError(ValueError):
+    """A matrix has no known entry."""
 
 
 class Observed:
@@ -60,14 +66,24 @@ def as_data(
     return _incomplete(name, matrix, weights, observed)
 
 
-def warn_of_empty_lines(data: Data, name: str = "data") -> None:
-    """Warn of rows and columns that have no known entry."""
-    for side, lines in enumerate([] if data.complete else ["rows", "columns"]):
+def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:
+    """Warn of rows (side 0) or columns (1) that have no known entry."""
+    for side in () if data.complete else sides:
+        lines = ("rows", "columns")[side]
         if len(empty := np.flatnonzero(data.known_counts(side) == 0)):
             warn(
                 f"{len(empty)} of the {lines} of {name} have no data (the first is {empty[0]}), "
                 "so their factors say nothing."
             )
+
+
+def check_domain(data: Data, loss: Loss, name: str = "data") -> None:
+    """Refuse data on which `loss` is not defined."""
+    low, high = loss.domain
+    takes = (
+        "only positive entries" if 0 < low < 1e-300 else f"only entries from {low:g} to {high:g}"
+    )
+    check_range(data, low, high, f"{loss!r} takes {takes}", name)
 
 
 def check_range(data: Data, low: float, high: float, reason: str, name: str = "data") -> None:
@@ -81,6 +97,17 @@ def check_range(data: Data, low: float, high: float, reason: str, name: str = "d
     elif smallest == 0 < low:
         found = "zeros"
     raise ValueError(f"{name} has {found}, but {reason}.")
+
+
+def mapped(data: Data, function: Callable[[Array], Array]) -> Data:
+    """Return unweighted data with `function` applied to each known entry."""
+    if not scipy.sparse.issparse(data.matrix):
+        return as_data(function(data.matrix if data.complete else data.with_gaps()), 0)
+    if not (data.lists_entries or (data.complete and function(np.zeros(1))[0] == 0)):
+        return as_data(function(data.with_gaps()), 0)
+    arrays = function(data.matrix.data), data.matrix.indices, data.matrix.indptr
+    matrix = scipy.sparse.csr_array(arrays, data.shape)
+    return as_data(Observed(matrix) if data.lists_entries else matrix, 0)
 
 
 def _whole(matrix: Any, squared_norm: float) -> Data:
@@ -153,7 +180,7 @@ def _observed(name: str, matrix: Any, weights: Array | None) -> Data:
     from mfkit.data.observed import ObservedData
 
     if matrix.nnz == 0:
-        raise ValueError(f"every entry of {name} is missing, or has a weight of zero.")
+        raise NoDataError(f"every entry of {name} is missing, or has a weight of zero.")
     return ObservedData(matrix, checked_squared_norm(name, matrix), weights)
 
 
@@ -163,5 +190,5 @@ def _gapped(name: str, matrix: Any) -> Data:
     values.data[gaps.data > 0] = 0
     gaps.eliminate_zeros()
     if gaps.nnz == matrix.shape[0] * matrix.shape[1]:
-        raise ValueError(f"every entry of {name} is missing.")
+        raise NoDataError(f"every entry of {name} is missing.")
     return GappedData(_whole(values, checked_squared_norm(name, values)), _whole(gaps, gaps.nnz))

@@ -26,6 +26,7 @@ class ObservedData(SparseData):
     """A CSR array whose stored entries alone are known. `weights` has one number for each."""
 
     complete = False
+    lists_entries = True
 
     def __init__(self, matrix: Any, squared_norm: float, weights: Array | None = None) -> None:
         super().__init__(matrix, squared_norm)
@@ -47,6 +48,11 @@ class ObservedData(SparseData):
     def extremes(self) -> tuple[float, float]:
         return float(self.matrix.data.min()), float(self.matrix.data.max())
 
+    def with_gaps(self) -> Array:
+        table = np.full(self.shape, np.nan, self.dtype)
+        table[self.matrix.tocoo().coords] = self.matrix.data
+        return np.asarray(table)
+
     def known_counts(self, side: int) -> Array:
         return np.diff((self.transposed if side else self.matrix).indptr)
 
@@ -61,6 +67,7 @@ class ObservedData(SparseData):
         matrix = self.transposed if side else self.matrix
         weights = self._weights_by_column if side else self.weights
         rank, embeddings = len(other[0]), [embed(y, self.dtype) for y in other]
+        per_row = min(rank**2, _STRIP_NUMBERS // 128)
 
         def visit(start: int, stop: int) -> _T:
             strip = slice(start, stop)
@@ -68,7 +75,7 @@ class ObservedData(SparseData):
             return finish(job(tile, *(x[:, strip] for x in own), *embeddings), strip)
 
         def shard(start: int, stop: int) -> list[_T]:
-            size = 3 * matrix.indptr[start:stop].astype(int) + rank**2 * np.arange(stop - start)
+            size = 3 * matrix.indptr[start:stop].astype(int) + per_row * np.arange(stop - start)
             cuts = start + 1 + np.flatnonzero(np.diff(size // _STRIP_NUMBERS))
             edges = sorted({start, *cuts.tolist(), stop})
             return list(itertools.starmap(visit, itertools.pairwise(edges)))

@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenvectors of symmetric data, by SciPy's solvers on the data's own product."""
+"""Eigenvalues, eigenvectors and singular vectors of the data, by SciPy and scikit-learn."""
 
 import math
 import warnings
@@ -56,3 +56,15 @@ def leading_eigenvectors(data: Data, count: int, random: np.random.Generator) ->
             operator, random.standard_normal((size, width)), tol=1e-3 / size**0.5, maxiter=300
         )
     return vectors[:, np.argsort(values)[-count:]]
+
+
+def leading_singular_triples(
+    data: Data, count: int, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return up to `count` left vectors as rows, singular values, and right vectors as rows."""
+    from sklearn.utils.extmath import randomized_svd
+
+    count, seed = min(count, *data.shape), int(random.integers(2**32))
+    u, values, v = randomized_svd(data.matrix, count, n_iter=4, random_state=seed)
+    # Zeros stand for the missing entries, which shrinks the singular values by their share.
+    return u.T, values.astype(np.float64) / data.known_share, v

@@ -150,6 +150,11 @@ class _EntrywiseModel(Model):
         grams, crosses = [s.gram for s in strips], [s.cross for s in strips]
         return QuadraticModel(np.concatenate(grams), np.concatenate(crosses, axis=1))
 
+    def simplified(self, x: Array) -> Model:
+        # A Gram matrix for each column pays only while they take less room than the entries.
+        small = x.size * len(x) <= self.fit.visited.known_counts(0).sum()
+        return self.quadratic(x) if self.fit.shares_gram or small else self
+
     def by_columns(self, x: Array, improve: Improve) -> Array:
         if self.fit.shares_gram:
             return super().by_columns(x, improve)

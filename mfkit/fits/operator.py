@@ -94,6 +94,8 @@ class _OperatorModel(Model):
     def quadratic(self, x: Array) -> QuadraticModel:
         return QuadraticModel.touching(self.point.gram(1 - self.side), x, self.gradient(x))
 
+    simplified = quadratic
+
 
 def _checked(given: Any) -> Any:
     """Return a LinearOperator, after probing that its adjoint is one and that 𝒜𝒜* = I."""

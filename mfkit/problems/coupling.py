@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from mfkit.problems.symmetric import SymmetricFactorization
 
 # The first λ, as a fraction of the root mean square of the data's eigenvalues.
-_FIRST = 0.1
+_FIRST = 0.02
 # λ grows by `_GROWTH` while dropping V costs more than `_PATIENCE` iterations gain.
-_GROWTH, _PATIENCE = 1.1, 10.0
+_GROWTH, _PATIENCE = 1.1, 100.0
 # The factors agree once dropping V costs less than this fraction of the objective.
 _AGREED = 1e-6
 
@@ -43,8 +43,7 @@ class RisingCoupling(OuterLoop):
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         problem = cast("SymmetricFactorization", problem)
         data = problem.data
-        share = float(data.known_counts(0).mean()) / data.shape[0]
-        size = math.sqrt(data.squared_norm * share / data.shape[0])
+        size = math.sqrt(data.squared_norm * data.known_share / data.shape[0])
         coupled = problem.coupled(_FIRST * data.largest_weight * size)
         return _State(self.loop.init(coupled, point, budget), coupled, point, point)
 

@@ -153,7 +153,7 @@ class SymmetricFactorization(TwoFactorProblem):
         That is ``½(‖data‖₂ + ‖data − start @ start.T‖ − smallest eigenvalue of data)``, Theorem 2
         of Zhu, Li, Liu and Li, for nonnegative factors. It is safe, but makes solvers slow.
         """
-        return self.bound_from(Point(self.unpack(start)).pick(0, 0))
+        return self.bound_from(self.as_point(start).pick(0, 0))
 
     def bound_from(self, start: Point) -> float:
         """`coupling_bound`, for a start that is a `Point`."""
@@ -169,7 +169,7 @@ class SymmetricFactorization(TwoFactorProblem):
         Wan, Zhang and Liang, for a regularizer that is κ-weakly convex. Where 𝒜 is not the
         identity, the Frobenius norm stands in for the first term, which it bounds.
         """
-        point, data = Point(self.unpack(factors)), self._even_fit.data
+        point, data = self.as_point(factors), self._even_fit.data
         if data.complete and not isinstance(self.fit, OperatorFit):
             size = math.sqrt(np.abs(np.linalg.eigvals(point.gram(0) @ point.gram(1))).max())
         else:

@@ -12,7 +12,8 @@ from mfkit.core import Array, Block, Evaluation, Model, Point, Problem, Regulari
 from mfkit.core.block import as_regularizer
 from mfkit.core.errors import warn
 from mfkit.core.result import Result, Status
-from mfkit.data import as_dense, check_range, warn_of_empty_lines
+from mfkit.data import as_dense, check_domain, warn_of_empty_lines
+from mfkit.data.pins import as_pinned
 from mfkit.fits import Fit, SlackFit
 
 
@@ -57,14 +58,13 @@ class TwoFactorProblem(Problem):
         )
         if all(block.fixed for block in self.blocks):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
-        low, high = fit.loss.domain
-        check_range(self.data, low, high, f"{fit.loss!r} takes {_interval(low, high)}")
+        check_domain(self.data, fit.loss)
         for block in self.blocks if fit.loss.positive else ():
             if not block.nonnegative:
                 raise ValueError(
                     f"{fit.loss!r} needs nonnegative factors. Add NonNegative() to {block.name!r}."
                 )
-        warn_of_empty_lines(self.data)
+        warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 
     def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
         if not isinstance(fixed, Mapping):
@@ -72,19 +72,9 @@ class TwoFactorProblem(Problem):
         pinned = {}
         for name, given in fixed.items():
             check_choice("factor", name, Factors._fields)
-            side, label = Factors._fields.index(name), f"the fixed {name} factor"
-            if isinstance(given, Mapping):
-                places, known = list(given), as_dense(label, list(given.values()), self.data.dtype)
-            else:
-                known = as_dense(label, given, self.data.dtype)
-                known = known if side else known.T
-                places = list(range(len(known)))
-            if known.shape[1] != self.data.shape[side] or not set(places) <= set(range(self.rank)):
-                raise ValueError(
-                    f"{label} may hold components 0 to {self.rank - 1}, of length "
-                    f"{self.data.shape[side]}; it holds {len(places)} of length {known.shape[1]}."
-                )
-            pinned[name] = dict(zip(places, known, strict=True))
+            side = Factors._fields.index(name)
+            shape = self.rank, self.data.shape[side]
+            pinned[name] = as_pinned(name, given, shape, self.data.dtype, side == 0)
         return pinned
 
     @property
@@ -199,9 +189,3 @@ class TwoFactorProblem(Problem):
 
 def _describe(block: Block) -> str:
     return repr(block.regularizer + block.smooth if block.smooth else block.regularizer)
-
-
-def _interval(low: float, high: float) -> str:
-    if high < math.inf:
-        return f"only entries from {low:g} to {high:g}"
-    return "only positive entries" if 0 < low < 1e-300 else f"no entry below {low:g}"

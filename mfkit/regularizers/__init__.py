@@ -3,6 +3,7 @@
 from mfkit.core.hookspecs import Factories, hookimpl
 from mfkit.regularizers.entrywise import L0, L1, L2, Box, ElasticNet, NonNegative
 from mfkit.regularizers.graph import Graph
+from mfkit.regularizers.manifold import OnManifold
 from mfkit.regularizers.norms import GroupLasso, NuclearNorm, UnitBall
 from mfkit.regularizers.simplex import Simplex
 from mfkit.regularizers.top_k import TopK
@@ -17,6 +18,7 @@ __all__ = [
     "GroupLasso",
     "NonNegative",
     "NuclearNorm",
+    "OnManifold",
     "Simplex",
     "TopK",
     "UnitBall",
@@ -33,6 +35,7 @@ def mfkit_regularizers() -> Factories:
         "l0": L0,
         "l1": L1,
         "l2": L2,
+        "manifold": OnManifold,
         "nonnegative": NonNegative,
         "nuclear-norm": NuclearNorm,
         "simplex": Simplex,

@@ -43,9 +43,15 @@ class Graph(Regularizer):
         self.lipschitz = self.strength * float(bound)
 
     @classmethod
-    def from_samples(cls, samples: Any, strength: float = 1.0, *, n_neighbors: int = 5) -> Self:
-        """Link each row of `samples` to its `n_neighbors` nearest ones, with a weight of 1."""
-        return cls(neighbor_graph(samples, n_neighbors), strength)
+    def from_samples(
+        cls, samples: Any, strength: float = 1.0, *, n_neighbors: int = 5, mutual: bool = False
+    ) -> Self:
+        """Link each row of `samples` to its `n_neighbors` nearest ones, with a weight of 1.
+
+        With `mutual`, links other than to the very nearest must be chosen from both ends, which
+        drops most of those that cross between clusters.
+        """
+        return cls(neighbor_graph(samples, n_neighbors, mutual=mutual), strength)
 
     def check_shape(self, shape: tuple[int, int]) -> None:
         if shape[1] != self.laplacian.shape[0]:

@@ -28,6 +28,7 @@ class AcceleratedGradient(Update):
         check_number("enough", self.enough, 0, 1)
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        model = model.simplified(x)
         lipschitz = model.lipschitz()
         safe = z = ahead = block.descend(x, model.gradient(x), lipschitz)
         first, streak = norm(safe - x), 0

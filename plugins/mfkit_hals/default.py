@@ -23,6 +23,8 @@ def fastest_sweep(problem: Problem) -> Alternating:
 
 
 def _update(problem: Problem, block: Block) -> Update:
+    if block.regularizer.is_manifold:
+        return FirstOf("trust-region")
     # Coordinate steps see only a bound on a smooth penalty, or on a model with no Gram matrix.
     if block.smooth or not isinstance(problem, TwoFactorProblem):
         return AcceleratedGradient()

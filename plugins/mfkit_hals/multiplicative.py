@@ -52,7 +52,7 @@ class Multiplicative(Update):
         form = block.closed_form
         assert form is not None
         floor = epsilon(x.dtype) * x.max()
-        x = np.maximum(x, floor)
+        x = np.asarray(np.maximum(x, floor))
         rising, falling = model.gradient_parts(x)
         if form.l1 or form.l2:
             rising = rising + (form.l1 + form.l2 * x)

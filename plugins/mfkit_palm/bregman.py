@@ -57,6 +57,8 @@ class Bregman(OuterLoop):
             raise UnsupportedError("the Bregman step needs a problem with two unknown factors.")
         if not isinstance(problem.fit, LeastSquares | SlackFit):
             raise UnsupportedError("the Bregman step needs least squares on complete data.")
+        if any(block.regularizer.is_manifold for block in problem.blocks):
+            raise UnsupportedError("the Bregman step needs a prox, which a manifold lacks.")
         if not problem.majorizes:
             raise UnsupportedError("the Bregman step needs the `lipschitz` of a smooth penalty.")
 

@@ -20,8 +20,8 @@ class TrustRegion(Update):
     """A Newton step by pymanopt's `TrustRegions`: ManAcc in Bai, Chen and Ma's Algorithm 2.
 
     The step stays on the regularizer's active manifold, so it cannot free an entry that is at a
-    bound. It therefore follows another update, unless the regularizer is smooth. A block whose
-    regularizer declares no manifold is left as it is.
+    bound. It therefore follows another update, unless the regularizer is smooth or a manifold.
+    A block whose regularizer declares no manifold is left as it is.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ class TrustRegion(Update):
         check_count("max_inner", self.max_inner)
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.regularizer.smooth
+        return block.regularizer.smooth or block.regularizer.is_manifold
 
     def is_safe(self, problem: Problem) -> bool:
         return True

@@ -94,6 +94,8 @@ class TiedGradient(OuterLoop):
         left, right = problem.blocks
         if (left.regularizer, left.smooth) != (right.regularizer, right.smooth):
             raise UnsupportedError("one shared factor needs the same regularizer on both sides.")
+        if left.regularizer.is_manifold:
+            raise UnsupportedError("a gradient step needs a prox, which a manifold lacks.")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _Step:
         return _Step()

@@ -1,0 +1,24 @@
+"""New rows against known components: the solve behind every `transform`."""
+
+import numpy as np
+
+from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, epsilon
+from mfkit.core.result import Result
+from mfkit.core.solve import solve
+from mfkit.problems import TwoFactorProblem
+
+
+def encode(problem: TwoFactorProblem) -> Result:
+    """Solve a problem whose right factor is fixed, tightly and with no randomness."""
+    left, right = problem.blocks
+    data, components = problem.data, right.fill(np.empty((0, right.shape[1]), problem.data.dtype))
+    # Each row starts at its own best multiple of the sum of the components.
+    ones = np.ones(left.shape, data.dtype)
+    fit = QuadraticModel(Point([components]).gram(0), data.cross(0, components))
+    scale = np.maximum(fit.cross.sum(axis=0), 0) / (fit.gram.sum() or 1.0)
+    start = (scale * ones).T, components
+    exact = Alternating(FirstOf("anls", "accelerated-gradient"))
+    # With bounded curvature that is not the true one, exact steps crawl without momentum.
+    crawls = problem.fit.shares_gram and problem.fit.target_norm is None
+    solver = "auto" if crawls or left.closed_form is None or not left.regularizer.convex else exact
+    return solve(problem, solver, init=start, tol=epsilon(data.dtype) ** 0.6, max_iter=500)

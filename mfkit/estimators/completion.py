@@ -1,0 +1,198 @@
+"""Matrix completion as an imputer."""
+
+import math
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from mfkit.core import Array, FitWarning, check_choice, check_count, check_number
+from mfkit.core.result import Result
+from mfkit.core.solve import solve
+from mfkit.data import Data, as_data
+from mfkit.data.holdout import hold_out, known_entries, predict
+from mfkit.data.intake import mapped
+from mfkit.estimators.base import Estimator
+from mfkit.estimators.coding import encode
+from mfkit.problems import Factorization
+from mfkit.regularizers import L2
+
+# The search for the strength steps down by this factor, at most this many times.
+_STEP, _MOST_STEPS = 1.5, 40
+
+
+class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
+    """Fill gaps with ``mean + row offset + column offset + W @ H``, fitted to the known entries.
+
+    Gaps are NaN, masked, or absent from an `Observed`. The zeros of a plain sparse matrix are
+    values. Columns should be in comparable units; scale them first if they are not.
+
+    Parameters
+    ----------
+    n_components : int
+    l2 : float or "auto"
+        The penalty ``l2/2`` on the squares of W and H. "auto" hides a tenth of the known entries,
+        lowers the strength while that predicts them better, and then refits on all entries.
+    offsets : bool
+        Fit the mean and the offsets. They are shrunk as if by three more entries at the mean.
+    solver, max_iter, tol
+        As for `mfkit.solve`.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+    embedding_ : ndarray of shape (n_samples, n_components)
+    mean_ : float
+    row_offsets_, column_offsets_ : ndarray
+    l2_ : float
+    result_ : Result
+    """
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        *,
+        l2: float | str = "auto",
+        offsets: bool = True,
+        solver: Any = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-3,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.l2 = l2
+        self.offsets = offsets
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the known entries of `X`."""
+        rank, random = check_count("n_components", self.n_components), self._seed()
+        data = as_data(self._validated(X, reset=True), rank, name="X")
+        count = float(data.known_counts(0).sum())
+        self.mean_ = float(data.matrix.sum(dtype=float)) / count if self.offsets else 0.0
+        data, start = self._centred(data), None
+        self._spread = math.sqrt(data.squared_norm / count) or 1.0
+        if isinstance(self.l2, str):
+            check_choice("l2", self.l2, ["auto"])
+            self.l2_, start = self._search(data, random)
+        else:
+            self.l2_ = check_number("l2", self.l2)
+        result = self._solve(data, self.l2_, start, random, self.max_iter, self.tol)
+        self._record(result)
+        self._right = result.factors.right
+        self._left = self._encode(data)
+        self.embedding_, self.components_ = self._left[:, :rank], self._right[:rank]
+        self.row_offsets_, self.column_offsets_ = (np.zeros(n, data.dtype) for n in data.shape)
+        if self.offsets:
+            self.row_offsets_ = self._left[:, rank] * self._right[rank, 0]
+            self.column_offsets_ = self._right[rank + 1] * self._left[0, rank + 1]
+        return self
+
+    def _centred(self, data: Data) -> Data:
+        return mapped(data, lambda values: values - self.mean_) if self.mean_ else data
+
+    def _constant(self, strength: float, length: int) -> Array:
+        """Return the known half of an offset. Its size sets how far the penalty shrinks that."""
+        return np.full(length, math.sqrt(strength / 3 if strength else self._spread))
+
+    def _problem(self, data: Data, strength: float, right: Array | None = None) -> Factorization:
+        rank, fixed = self.n_components, dict[str, Any]()
+        if self.offsets:
+            fixed["left"] = {rank + 1: self._constant(strength, data.shape[0])}
+            fixed["right"] = {rank: self._constant(strength, data.shape[1])}
+        if right is not None:
+            fixed["right"] = right
+        penalty = L2(strength)
+        return Factorization(
+            data, rank + 2 * self.offsets, left=penalty, right=penalty, fixed=fixed
+        )
+
+    def _solve(
+        self, data: Data, strength: float, start: Any, random: Any, max_iter: int, tol: float
+    ) -> Result:
+        problem = self._problem(data, strength)
+        if start is not None:
+            start = self._restarted(problem, start, random)
+        with warnings.catch_warnings():  # a rank that the penalty lowers is no fault here
+            warnings.filterwarnings("ignore", ".*components vanished", FitWarning)
+            return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
+
+    def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
+        """Carry factors over to another strength. Noise lets suppressed components come back."""
+        left, right = (x.copy() for x in start.factors)
+        rank = self.n_components
+        right[:rank] += 0.03 * self._spread**0.5 * random.standard_normal(right[:rank].shape)
+        if self.offsets:
+            right[rank + 1] *= left[0, rank + 1] / problem.blocks[0].pinned[rank + 1][0]
+        return [left, right]
+
+    def _search(self, data: Data, random: np.random.Generator) -> tuple[float, Result | None]:
+        """Return the strength that predicts held-out entries best, and its result."""
+        seen, hidden = hold_out(data, 0.1, random)
+        # The norm of pure noise on this pattern: a stronger penalty lets only clear signal through.
+        counts = (seen.known_counts(side) for side in (0, 1))
+        strength = self._spread * sum(math.sqrt(count.mean()) for count in counts)
+        best: tuple[float, float, Result | None] = (math.inf, strength, None)
+        result, misses, step = None, 0, _STEP
+        with warnings.catch_warnings():  # the final fit warns of empty lines, once
+            warnings.simplefilter("ignore", FitWarning)
+            for _ in range(_MOST_STEPS if len(hidden.rows) else 0):
+                result = self._solve(seen, strength, result, random, 12, 1e-3)
+                errors = predict(result.factors, hidden.rows, hidden.columns) - hidden.values
+                error = float(np.linalg.norm(errors.astype(float)))
+                misses = 0 if error < 0.999 * best[0] else misses + 1
+                # While the error falls with the strength, there is little noise: stride on.
+                step = min(step**2, 10) if error < best[0] * step**-0.7 < math.inf else _STEP
+                best = min(best, (error, strength, result), key=lambda trial: trial[0])
+                if misses == 2 or strength < 1e-6 * self._spread:
+                    break
+                strength /= step
+        return best[1:]
+
+    def _encode(self, data: Data) -> Array:
+        with warnings.catch_warnings():  # new rows need not cover every column
+            warnings.simplefilter("ignore", FitWarning)
+            return np.asarray(encode(self._problem(data, self.l2_, self._right)).factors.left)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Learn from `X`, and return it as a dense table with its gaps filled."""
+        return self._filled(as_data(self.fit(X)._validated(X, reset=False), 0), self._left)
+
+    def transform(self, X: Any) -> Array:
+        """Return new rows as a dense table, with their gaps filled from the learned columns."""
+        given = self._validated(X, reset=False)
+        if isinstance(given, np.ndarray) and np.isnan(given).all():
+            return np.tile(self.mean_ + self.column_offsets_, (len(given), 1)).astype(given.dtype)
+        data = as_data(given, self.n_components, name="X")
+        return self._filled(data, self._encode(self._centred(data)))
+
+    def _filled(self, data: Data, left: Array) -> Array:
+        table, entries = left @ self._right.astype(left.dtype), known_entries(data)
+        table += self.mean_
+        table[entries.rows, entries.columns] = entries.values
+        return np.asarray(table)
+
+    def predict_entries(self, rows: Any, columns: Any) -> Array:
+        """Return the model's value at positions of the fitted matrix, forming no table."""
+        check_is_fitted(self)
+        rows, columns = np.broadcast_arrays(rows, columns)
+        limits = len(self._left), self.n_features_in_
+        for name, index, limit in zip(["rows", "columns"], [rows, columns], limits, strict=True):
+            if index.size and not (
+                index.dtype.kind in "iu" and 0 <= index.min() <= index.max() < limit
+            ):
+                raise ValueError(f"{name} must be integers from 0 to {limit - 1}.")
+        values = predict((self._left, self._right), rows.ravel(), columns.ravel())
+        return np.asarray(values.reshape(rows.shape) + self.mean_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,198 @@
+"""Shared and unique components of several sources."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from mfkit.core import Array, FitWarning, Point
+from mfkit.core.solve import solve
+from mfkit.data import Data, as_data
+from mfkit.data.holdout import known_entries
+from mfkit.estimators.coding import encode
+from mfkit.estimators.sources import SourcesEstimator
+from mfkit.fits import fit_for
+from mfkit.losses import Squared
+from mfkit.problems import Factorization, HeterogeneousFactorization
+from mfkit.regularizers import L2
+
+# An offset is shrunk as if by this many more entries at the mean.
+_PRIOR = 3.0
+
+
+class SourceFit(NamedTuple):
+    """``X ≈ offsets + shared_scores @ shared_components_ + unique_scores @ unique_components``."""
+
+    shared_scores: Array
+    unique_scores: Array
+    unique_components: Array
+    row_offsets: Array
+
+
+class HeterogeneousMF(SourcesEstimator):
+    """Components that all sources share, and orthogonal to them, components of each source alone.
+
+    Parameters
+    ----------
+    n_shared : int
+    n_unique : int or list of int
+    loss, l2, balance
+        As for `HeterogeneousFactorization`.
+    offsets : bool
+        First take out an offset for each row, and one for each column that all sources share.
+        Sparse data whose zeros are values becomes dense.
+    solver, init, max_iter, tol
+        As for `mfkit.solve`.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    shared_components_ : ndarray of shape (n_shared, n_features)
+    unique_components_ : list of ndarray of shape (n_unique, n_features)
+    shared_scores_, unique_scores_ : list of ndarray with a row for each sample
+    row_offsets_ : list of ndarray
+    column_offsets_ : ndarray of shape (n_features,)
+    explained_variance_ratio_ : ndarray of shape (n_sources, 2)
+        The share of each source's sum of squares, less offsets and over known entries, that the
+        shared part explains, and that the unique part explains in addition.
+    heterogeneity_ : list of ndarray
+        The paper's heterogeneity index: for each sample, the ℓ1 norm of its unique part.
+    result_ : Result
+    """
+
+    def __init__(
+        self,
+        n_shared: int = 2,
+        n_unique: int | Sequence[int] = 2,
+        *,
+        loss: Any = "squared",
+        l2: float = 0.0,
+        balance: bool = False,
+        offsets: bool = False,
+        solver: Any = "auto",
+        init: Any = None,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        random_state: Any = None,
+    ) -> None:
+        self.n_shared = n_shared
+        self.n_unique = n_unique
+        self.loss = loss
+        self.l2 = l2
+        self.balance = balance
+        self.offsets = offsets
+        self.solver = solver
+        self.init = init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, sources: Sequence[Any], y: Any = None) -> Self:
+        """Learn from a list of matrices that share their columns."""
+        datas = self._checked_sources(sources)
+        self.column_offsets_ = self._column_offsets([data for data in datas if data])
+        centred = [
+            self._centred(data) if data else (np.full(shape, np.nan), np.zeros(shape[0]))
+            for data, shape in zip(datas, self._shapes, strict=True)
+        ]
+        residuals, self.row_offsets_ = map(list, zip(*centred, strict=True))
+        with warnings.catch_warnings():  # empty sources have been reported
+            warnings.filterwarnings("ignore", "source .* has no data", FitWarning)
+            problem = self._problem(residuals, self.n_unique, balance=self.balance)
+        factors = self._run(problem).factors
+        self.shared_components_, self.unique_components_ = factors[:2]
+        self.shared_scores_, self.unique_scores_ = factors[2:]
+        self._l2 = {i: source.l2 / source.weight for i, source in problem.sources.items()}
+        self.explained_variance_ratio_ = np.zeros((len(datas), 2))
+        for i, source in problem.sources.items():
+            self.explained_variance_ratio_[i] = self._explained(source.fit.data, i)
+        self.heterogeneity_ = [
+            np.concatenate([np.abs(part @ unique).sum(axis=1) for part in _batches(scores)])
+            for scores, unique in zip(self.unique_scores_, self.unique_components_, strict=True)
+        ]
+        return self
+
+    def _problem(self, sources: list[Any], rank: Any, **options: Any) -> HeterogeneousFactorization:
+        options |= {"unique_rank": rank, "loss": self.loss, "l2": self.l2}
+        return HeterogeneousFactorization(sources, self.n_shared, **options)
+
+    def _column_offsets(self, datas: list[Data]) -> Array:
+        width = datas[0].shape[1]
+        if not self.offsets:
+            return np.zeros(width, datas[0].dtype)
+        lists, counts = [known_entries(d) for d in datas], sum(d.known_counts(1) for d in datas)
+        mean = sum(entries.values.sum(dtype=float) for entries in lists) / np.sum(counts)
+        offsets = np.full(width, mean)
+        for _ in range(10):
+            sums = np.zeros(width)
+            for data, (rows, columns, values) in zip(datas, lists, strict=True):
+                by_row = _row_offsets(data, rows, values - offsets[columns])
+                sums += np.bincount(columns, values - mean - by_row[rows], width)
+            offsets = mean + sums / (counts + _PRIOR)
+        return offsets.astype(datas[0].dtype)
+
+    def _centred(self, data: Data) -> tuple[Data, Array]:
+        """Return the data less its offsets, and those of its rows."""
+        if not self.offsets:
+            return data, np.zeros(data.shape[0], data.dtype)
+        entries = known_entries(data)
+        values = entries.values - self.column_offsets_[entries.columns]
+        by_row = _row_offsets(data, entries.rows, values).astype(data.dtype)
+        if data.lists_entries:
+            return entries._replace(values=values - by_row[entries.rows]).as_data(
+                data.shape
+            ), by_row
+        return as_data(data.with_gaps() - by_row[:, None] - self.column_offsets_, 0), by_row
+
+    def _explained(self, data: Data, i: int) -> tuple[float, float]:
+        fit = fit_for(data, Squared())
+        scores = np.hstack([self.shared_scores_[i], self.unique_scores_[i]]).T.copy()
+        both = Point([scores, np.vstack([self.shared_components_, self.unique_components_[i]])])
+        points = Point(x[: self.n_shared] for x in both.values), both
+        after_shared, after_both = (fit.measure(point).relative_error ** 2 for point in points)
+        return (1 - after_shared, after_shared - after_both) if data.squared_norm else (0.0, 0.0)
+
+    def shared_reconstruction(self, source: int) -> Array:
+        """Return the shared part of a fitted source."""
+        return np.asarray(self.shared_scores_[self._source(source)] @ self.shared_components_)
+
+    def unique_reconstruction(self, source: int) -> Array:
+        """Return the unique part of a fitted source."""
+        i = self._source(source)
+        return np.asarray(self.unique_scores_[i] @ self.unique_components_[i])
+
+    def reconstruction(self, source: int) -> Array:
+        """Return every entry of a fitted source: both parts and the offsets."""
+        parts = self.shared_reconstruction(source) + self.unique_reconstruction(source)
+        return np.asarray(parts + self.row_offsets_[source][:, None] + self.column_offsets_)
+
+    def transform(
+        self, X: Any, source: int | None = None, *, n_unique: int | None = None
+    ) -> SourceFit:
+        """Fit new rows of the fitted source `source` or, for None, the rows of a new source.
+
+        A new source learns `n_unique` unique components, by default as many as any other has.
+        """
+        data, by_row = self._centred(self._new_rows(X))
+        shared = self.shared_components_
+        if source is None:
+            rank = max(map(len, self.unique_components_)) if n_unique is None else n_unique
+            problem = self._problem([data], rank, shared=shared)
+            new = solve(problem, seed=0, max_iter=self.max_iter, tol=self.tol).factors
+            return SourceFit(new.shared_scores[0], new.unique_scores[0], new.unique[0], by_row)
+        unique = self.unique_components_[self._source(source)]
+        known, penalty = np.vstack([shared, unique]), L2(self._l2.get(source, self.l2))
+        coding = Factorization(
+            data, len(known), left=penalty, loss=self.loss, fixed={"right": known}
+        )
+        scores = encode(coding).factors.left
+        return SourceFit(scores[:, : len(shared)], scores[:, len(shared) :], unique, by_row)
+
+
+def _row_offsets(data: Data, rows: Array, values: Array) -> Array:
+    return np.asarray(np.bincount(rows, values, data.shape[0]) / (data.known_counts(0) + _PRIOR))
+
+
+def _batches(rows: Array) -> list[Array]:
+    return np.array_split(rows, len(rows) // 256 + 1)

@@ -1,0 +1,187 @@
+"""A replacement for scikit-learn's NMF."""
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, Loss, Regularizer, check_choice, check_count, check_number, registry
+from mfkit.core.block import as_regularizer
+from mfkit.core.result import Result
+from mfkit.core.solve import solve
+from mfkit.data import as_dense
+from mfkit.estimators.base import Decomposition
+from mfkit.estimators.coding import encode
+from mfkit.losses import BetaDivergence, Squared
+from mfkit.problems import Factorization
+from mfkit.regularizers import ElasticNet, NonNegative
+from mfkit.selection import restarts
+
+_BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
+
+
+class NMF(Decomposition):
+    """``X ≈ W @ H`` with W, H ≥ 0. It takes the arguments of ``sklearn.decomposition.NMF``.
+
+    X may have missing entries: NaN, or an `Observed`.
+
+    Parameters
+    ----------
+    n_components : int, "auto" or None
+        None is the number of features. So is "auto", unless a custom H gives it.
+    init : str, optional
+        "random", "nndsvd", "nndsvda", "nndsvdar", "custom" (then pass W and H to `fit`), or any
+        registered initializer. The default is an NNDSVD start, or "random" for `n_init` above 1
+        or more components than rows or columns.
+    solver : str or OuterLoop
+        "auto", scikit-learn's "cd" and "mu", or any registered solver.
+    beta_loss : float or {"frobenius", "kullback-leibler", "itakura-saito"}
+    tol : float
+        Stop once the objective has changed by less than this fraction over ten iterations.
+    max_iter : int
+    random_state : int, RandomState or Generator, optional
+    alpha_W, alpha_H, l1_ratio : float
+        An elastic net of strength ``alpha_W * n_features`` on W and ``alpha_H * n_samples`` on H.
+        `alpha_H` may be "same".
+    verbose : int
+        Show a progress bar.
+    shuffle : bool
+        Accepted for compatibility. Components are always visited in order.
+    regularizer_W, regularizer_H : Regularizer, optional
+        Added to the nonnegativity and the elastic net.
+    n_init : int
+        Keep the best of this many starts.
+    n_jobs : int, optional
+        The threads that run those starts; -1 for all cores.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+    n_components_, n_iter_ : int
+    reconstruction_err_ : float
+        The root of twice the beta divergence: for "frobenius", ``‖X − W @ H‖``.
+    stability_ : ndarray of shape (n_components,)
+        How well each component recurs across the starts; see `mfkit.restarts`. Only set for
+        `n_init` above 1.
+    result_ : Result
+    """
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: Any = None,
+        solver: Any = "auto",
+        beta_loss: float | str = "frobenius",
+        tol: float = 1e-4,
+        max_iter: int = 200,
+        random_state: Any = None,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        verbose: int = 0,
+        shuffle: bool = False,
+        regularizer_W: Any = None,
+        regularizer_H: Any = None,
+        n_init: int = 1,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.solver = solver
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.verbose = verbose
+        self.shuffle = shuffle
+        self.regularizer_W = regularizer_W
+        self.regularizer_H = regularizer_H
+        self.n_init = n_init
+        self.n_jobs = n_jobs
+
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Array:
+        """Learn the components of `X`, and return W. `W` and `H` start ``init="custom"``."""
+        given = self._validated(X, reset=True, nonnegative=True)
+        start = self._custom_start(W, H)
+        (m, n), rank = given.shape, self._rank(given.shape[1], start)
+        alpha_h = self.alpha_W if self.alpha_H == "same" else self.alpha_H
+        left, right = self._regularizer("W", self.alpha_W, n), self._regularizer("H", alpha_h, m)
+        problem = Factorization(given, rank, left=left, right=right, loss=self._loss())
+        result = self._solve(problem, start)
+        self._record(result)
+        self.components_, self.n_components_ = result.factors.right, rank
+        if left.separates("embedding"):  # else rows compete, and W belongs to this fit alone
+            result = self._encode(problem.data)
+        loss = problem.measure(problem.as_point(result.factors)).objective
+        self.reconstruction_err_ = math.sqrt(2 * max(loss, 0))
+        return np.asarray(result.factors.left)
+
+    def transform(self, X: Any) -> Array:
+        """Return the best W for the rows of `X`, given the components."""
+        given = self._validated(X, reset=False, nonnegative=True)
+        return np.asarray(self._encode(given).factors.left)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return ``X @ components_``."""
+        return self._product(X)
+
+    def _encode(self, given: Any) -> Result:
+        (rank, n), known = self.components_.shape, {"right": self.components_}
+        left = self._regularizer("W", self.alpha_W, n)
+        return encode(Factorization(given, rank, left=left, loss=self._loss(), fixed=known))
+
+    def _solve(self, problem: Factorization, start: Any) -> Result:
+        count, init = check_count("n_init", self.n_init), start or self.init
+        if init is None:
+            init = "nndsvd" if count == 1 and problem.rank <= min(problem.data.shape) else "random"
+            # Multiplicative updates are slow to leave a zero.
+            init = "nndsvdar" if init == "nndsvd" and self.solver == "mu" else init
+        if isinstance(init, str):
+            check_choice("init", init, ["custom", *registry.available("initializers")])
+        solver = "hals" if self.solver == "cd" else self.solver
+        options = {"init": init, "max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
+        if count == 1:
+            self.__dict__.pop("stability_", None)
+            return solve(problem, solver, progress=bool(self.verbose), **options)
+        runs = restarts(problem, count, solver=solver, n_jobs=self.n_jobs, **options)
+        self.stability_ = runs.stability
+        return runs.best
+
+    def _custom_start(self, W: Any, H: Any) -> list[Array] | None:
+        if self.init != "custom":
+            if W is not None or H is not None:
+                message = "When init!='custom', provided W or H are ignored. Set init='custom'."
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+            return None
+        if W is None or H is None:
+            raise ValueError("init='custom' needs both W and H.")
+        start = [as_dense(name, x, np.dtype(float)) for name, x in [("W", W), ("H", H)]]
+        for name, x in zip("WH", start, strict=True):
+            if x.min() < 0:
+                raise ValueError(f"Negative values in data passed to NMF (input {name}).")
+        return start
+
+    def _rank(self, n_features: int, start: list[Array] | None) -> int:
+        if self.n_components == "auto" and start:
+            return len(start[1])
+        if self.n_components in ("auto", None):
+            return n_features
+        return check_count("n_components", self.n_components)
+
+    def _regularizer(self, factor: str, alpha: Any, scale: int) -> Regularizer:
+        name, strength = f"regularizer_{factor}", scale * check_number(f"alpha_{factor}", alpha)
+        net = ElasticNet(strength, self.l1_ratio)
+        total = NonNegative() + as_regularizer(name, getattr(self, name))
+        return total + net if strength else total
+
+    def _loss(self) -> Loss:
+        if not isinstance(self.beta_loss, numbers.Real):
+            check_choice("beta_loss", self.beta_loss, _BETAS)
+        beta = _BETAS[self.beta_loss] if isinstance(self.beta_loss, str) else self.beta_loss
+        return Squared() if beta == 2 else BetaDivergence(beta)

@@ -1,0 +1,152 @@
+"""The heterogeneous autoencoder, as a problem whose blocks are the network's parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
+from mfkit.core.threads import shard_count
+from mfkit.data import Data, as_dense
+from mfkit.fits import fit_for
+from mfkit.losses import Squared
+
+_POSITION_SIZE = 5
+
+
+class Parameters(NamedTuple):
+    """Flat lists of four arrays a layer: the shared encoder then the decoder; each unique one."""
+
+    shared: list[Array]
+    unique: list[Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Architecture:
+    """The network's shape and penalties, as `HeterogeneousAutoencoder` documents them."""
+
+    n_hidden: int
+    n_layers: int
+    n_folds: int
+    unique: bool
+    l2: float
+    unique_l2: float
+    sparsity: float
+
+    def encoder_shapes(self, n_features: int) -> list[tuple[int, int]]:
+        """Return the shapes of one encoder's parameters."""
+        inputs = [n_features] + [self.n_hidden] * (self.n_layers - 1)
+        return [shape for size in inputs for shape in _layer_shapes(self.n_hidden, size)]
+
+    def run(self, parameters: Parameters, source: int | None, data: Data) -> tuple[Array, ...]:
+        """Return the two embeddings of `data`, and the two factors of its reconstruction."""
+        from mfkit.problems import _network
+
+        size = len(parameters.shared) - 4
+        own = [] if source is None else parameters.unique[source * size : (source + 1) * size]
+        shared, unique = (_network.effective(x, 0, 0)[0] for x in (parameters.shared, own))
+        common, particular = _network.embed(shared, unique, data, self.n_folds)
+        codes, decoder = _network.decoder_factors(shared, common + particular)
+        return common.T, particular.T, codes.T, decoder
+
+
+def _layer_shapes(outputs: int, inputs: int) -> list[tuple[int, int]]:
+    return [(outputs, inputs), (outputs, _POSITION_SIZE), (inputs, _POSITION_SIZE), (outputs, 1)]
+
+
+class _Pass(NamedTuple):
+    """One pass forwards and, as far as the shared layers' matrices, backwards."""
+
+    evaluation: Evaluation
+    pull_back: Any
+    by_shared: list[list[Array]]
+    by_unique: list[Array]
+
+
+class Autoencoding(Problem):
+    """Equation 5 of Shi, Fattahi and Al Kontar, for sources of about unit spread."""
+
+    has_models = False
+
+    def __init__(self, sources: Sequence[Data], architecture: Architecture) -> None:
+        self.fits = [fit_for(data, Squared()) for data in sources]
+        self.architecture, self.dtype = architecture, sources[0].dtype
+        encoder = architecture.encoder_shapes(width := sources[0].shape[1])
+        shapes = encoder + _layer_shapes(width, architecture.n_hidden)
+        self._shared, self._own = len(shapes), len(encoder) * architecture.unique
+        shapes += encoder[: self._own] * len(sources)
+        self.blocks = tuple(Block(f"parameter {i}", shape) for i, shape in enumerate(shapes))
+
+    def random_factors(self, random: np.random.Generator) -> Parameters:
+        values = []
+        for index, block in enumerate(self.blocks):
+            size = [math.sqrt(2 / sum(block.shape)), 1e-3, 1e-3, 0.0][index % 4]
+            values.append(size * random.standard_normal(block.shape))
+        count = sum(fit.data.known_counts(0).sum() for fit in self.fits)
+        values[self._shared - 1] += sum(fit.data.matrix.sum() for fit in self.fits) / count
+        return self.pack(Point(values))
+
+    def pack(self, point: Point) -> Parameters:
+        values = [x.copy() for x in point.values]
+        return Parameters(values[: self._shared], values[self._shared :])
+
+    def unpack(self, factors: Any) -> Sequence[Array]:
+        values = [as_dense("init", x, self.dtype) for group in factors for x in group]
+        if [x.shape for x in values] != [block.shape for block in self.blocks]:
+            raise ValueError("init does not hold the parameters of a network of this shape.")
+        return values
+
+    def measure(self, point: Point) -> Evaluation:
+        return self._pass(point).evaluation
+
+    evaluate = measure  # the penalties are part of the network
+
+    def gradients(self, point: Point, pooled: bool) -> list[list[Array]]:
+        """Return the gradients of each block: one, or for a shared block one from each source."""
+        _, pull_back, by_shared, by_unique = self._pass(point)
+        if pooled:
+            by_shared = [[sum(parts[1:], parts[0]) for parts in zip(*by_shared, strict=True)]]
+        share = self.dtype.type(1 / len(by_shared))  # of the shared layers' penalty
+        copies = [pull_back((gradient, share)) for gradient in by_shared]
+        return [*map(list, zip(*copies, strict=True)), *([x] for x in by_unique)]
+
+    def _pass(self, point: Point) -> _Pass:
+        return point.remember(None, self, lambda: self._differentiate(point))
+
+    def _differentiate(self, point: Point) -> _Pass:
+        import autograd
+        from autograd import builtins
+
+        from mfkit.problems import _network
+
+        net, errors = self.architecture, list[list[float]]([] for _ in self.fits)
+
+        def shared_layers(parameters: Any) -> Any:
+            layers, penalty = _network.effective(parameters, net.l2, net.sparsity)
+            return builtins.tuple((builtins.list(layers), penalty))
+
+        def cost(arguments: Any, i: int) -> Any:
+            own, penalty = _network.effective(arguments[1], net.unique_l2, net.sparsity)
+            return penalty + _network.source_loss(
+                arguments[0], own, self.fits[i], net.n_folds, errors[i]
+            )
+
+        def differentiate(i: int) -> Any:
+            first = self._shared + i * self._own
+            own = list(point.values[first : first + self._own])
+            return autograd.value_and_grad(cost)((layers, own), i)
+
+        pull_back, (layers, penalty) = autograd.make_vjp(shared_layers)(
+            list(point.values[: self._shared])
+        )
+        count = min(shard_count(100.0 * point[0].size * len(self.fits)), len(self.fits))
+        edges = [len(self.fits) * k // count for k in range(count + 1)]
+        shards = map_shards(lambda a, b: [differentiate(i) for i in range(a, b)], edges)
+        costs, gradients = zip(*(outcome for shard in shards for outcome in shard), strict=True)
+        total = sum(fit.data.squared_norm for fit in self.fits) or 1.0
+        error = math.sqrt(sum(each[0] for each in errors) / total)
+        evaluation = Evaluation(float(penalty) + sum(map(float, costs)), error)
+        by_unique = [x for gradient in gradients for x in gradient[1]]
+        return _Pass(evaluation, pull_back, [gradient[0] for gradient in gradients], by_unique)

@@ -1,0 +1,135 @@
+"""A problem that a user defines by its cost."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import (
+    Array,
+    Block,
+    Evaluation,
+    MatrixNorm,
+    Model,
+    PartError,
+    Point,
+    Problem,
+    Regularizer,
+    check_choice,
+    check_count,
+    derivatives,
+    epsilon,
+)
+from mfkit.core.block import as_regularizer
+from mfkit.core.errors import call_part
+from mfkit.core.result import named_factors
+from mfkit.data import as_dense
+from mfkit.data.pins import as_pinned
+
+
+class CustomProblem(Problem):
+    """Minimise a smooth cost of any number of matrices, plus a regularizer on each.
+
+    Each matrix is treated like a left factor: its columns are its components, and its rows are its
+    embeddings. Steps are guarded by a line search, since nothing bounds the cost's curvature.
+
+    Parameters
+    ----------
+    cost : callable
+        Takes the matrices in the order of `shapes` and returns a number. Write it with
+        autograd.numpy.
+    shapes : dict of str to (int, int)
+        The name and shape of each matrix.
+    regularizers : dict of str to Regularizer, optional
+    fixed : dict, optional
+        Known matrices, or known columns of them, as for `Factorization`.
+    relative_error : callable, optional
+        Takes the matrices, and returns what results report as such. Without it they report NaN.
+    """
+
+    def __init__(
+        self,
+        cost: Callable[..., Any],
+        shapes: Mapping[str, tuple[int, int]],
+        *,
+        regularizers: Mapping[str, Regularizer | str | None] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        relative_error: Callable[..., float] | None = None,
+    ) -> None:
+        if not callable(cost) or not isinstance(shapes, Mapping) or not shapes:
+            raise TypeError("CustomProblem takes a cost function, and a dict of names and shapes.")
+        named_factors(shapes, shapes)  # refuses names that cannot be fields
+        self.cost, self.error = cost, relative_error
+        regularizers, fixed, blocks = regularizers or {}, fixed or {}, []
+        for name in (*regularizers, *fixed):
+            check_choice("block", name, shapes)
+        for name, given in shapes.items():
+            if np.shape(given) != (2,):
+                raise ValueError(f"the shape of {name!r} must be two numbers, not {given!r}.")
+            length, rank = (check_count(f"the shape of {name!r}", size) for size in given)
+            pinned = as_pinned(name, fixed.get(name, {}), (rank, length), np.dtype(float), True)
+            regularizer = as_regularizer(name, regularizers.get(name))
+            blocks.append(Block(name, (rank, length), regularizer, pinned=pinned))
+        self.blocks = tuple(blocks)
+        if all(block.fixed for block in blocks):
+            raise ValueError("every matrix is wholly fixed, so there is nothing to solve.")
+
+    @property
+    def majorizes(self) -> bool:
+        return False
+
+    def loss_model(self, point: Point, index: int) -> Model:
+        return _AutogradModel(self.cost, point, index)
+
+    def measure(self, point: Point) -> Evaluation:
+        return point.remember(None, self.cost, lambda: self._measure(point))
+
+    def _measure(self, point: Point) -> Evaluation:
+        matrices = [x.T for x in point.values]
+        cost = call_part(self.cost, self.cost, *matrices)
+        if cost is None or np.ndim(cost) != 0:
+            raise PartError(f"the cost {self.cost!r} must return one number, not {cost!r}.")
+        error = call_part(self.error, self.error, *matrices) if self.error else math.nan
+        return Evaluation(float(cost), float(error), 4 * epsilon(float) * abs(float(cost)))
+
+    def pack(self, point: Point) -> tuple[Array, ...]:
+        return named_factors((b.name for b in self.blocks), (x.T.copy() for x in point.values))
+
+    def unpack(self, factors: Any) -> Sequence[Array]:
+        shapes = [block.shape[::-1] for block in self.blocks]
+        if not isinstance(factors, tuple | list) or list(map(np.shape, factors)) != shapes:
+            raise ValueError(f"init must be a name, a result, or matrices of the shapes {shapes}.")
+        return [as_dense("init", x, np.dtype(float)).T.copy() for x in factors]
+
+    def __repr__(self) -> str:
+        return f"CustomProblem({', '.join(block.name for block in self.blocks)})"
+
+
+@dataclass(eq=False)
+class _AutogradModel(Model):
+    cost: Callable[..., Any]
+    point: Point
+    index: int
+
+    def _cost(self, x: Any) -> Any:
+        values = (x if i == self.index else y for i, y in enumerate(self.point.values))
+        return call_part(self.cost, self.cost, *(value.T for value in values))
+
+    def value(self, x: Array) -> float:
+        return float(self._cost(x))
+
+    def gradient(self, x: Array) -> Array:
+        return np.array(derivatives.gradient(self._cost, x), order="C")
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return np.array(derivatives.hessian_product(self._cost, x, direction), order="C")
+
+    @cached_property
+    def _curvature(self) -> float:
+        return derivatives.largest_curvature(self.hessian_product, self.point[self.index]) or 1.0
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self._curvature

@@ -1,0 +1,136 @@
+"""Choosing among solves: restarts with their stability, and the rank by held-out entries."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, OuterLoop, Problem, check_count, check_number, checks_keywords
+from mfkit.core.result import Result, Status
+from mfkit.core.solve import as_generator, solve
+from mfkit.data import as_data
+from mfkit.data.holdout import hold_out, predict
+from mfkit.problems import Factorization, TwoFactorProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Restarts:
+    """The results of several solves, best objective first.
+
+    Attributes
+    ----------
+    results : list of Result
+    stability : ndarray of shape (rank,)
+        For each component of the best result, its mean cosine with its match in the others,
+        as rank-one matrices. 1 means that every run found it. NaN after a single run.
+    """
+
+    results: list[Result]
+    stability: Array
+
+    @property
+    def best(self) -> Result:
+        """The result with the lowest objective."""
+        return self.results[0]
+
+
+def restarts(
+    problem: Problem,
+    count: int = 10,
+    *,
+    solver: OuterLoop | str = "auto",
+    init: Any = "random",
+    seed: int | np.random.Generator | None = None,
+    n_jobs: int | None = -1,
+    **options: Any,
+) -> Restarts:
+    """Solve a two-factor `problem` from `count` starts, on `n_jobs` threads (-1: all cores).
+
+    The outcome does not depend on `n_jobs`. Other options go to `solve`.
+    """
+    from joblib import Parallel, delayed
+
+    if not isinstance(problem, TwoFactorProblem):
+        raise TypeError(f"restarts takes a problem with two factors, not {problem!r}.")
+    seeds = as_generator(seed).integers(2**63, size=check_count("count", count)).tolist()
+    stopping: list[bool] = []
+    callback = options.pop("callback", None) or (lambda state: False)
+    options |= {"init": init, "callback": lambda state: stopping or callback(state)}
+    runs = Parallel(n_jobs, require="sharedmem", return_as="generator")
+    results: list[Result] = []
+    try:
+        for result in runs(delayed(solve)(problem, solver, seed=s, **options) for s in seeds):
+            results.append(result)
+            if result.status == Status.INTERRUPTED:
+                break
+    except KeyboardInterrupt:
+        if not results:
+            raise
+    finally:
+        stopping.append(True)  # ends the solves that are still on other threads
+    results.sort(key=lambda result: result.objective)
+    matches = [_matched_cosines(results[0], other) for other in results[1:]]
+    return Restarts(results, np.mean(matches or [np.full(problem.rank, np.nan)], axis=0))
+
+
+def _matched_cosines(best: Result, other: Result) -> Array:
+    from scipy.optimize import linear_sum_assignment
+
+    def unit(x: Array) -> Array:
+        norms = np.linalg.norm(x.astype(np.float64), axis=1, keepdims=True)
+        return np.asarray(x / np.where(norms > 0, norms, 1))
+
+    (x, y), (u, v) = best.factors, other.factors
+    cosines: Array = (unit(x.T) @ unit(u.T).T) * (unit(y) @ unit(v).T)
+    return np.asarray(cosines[linear_sum_assignment(cosines, maximize=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class RankSelection:
+    """The chosen `rank`, and the relative `errors` on held-out entries, (len(ranks), repeats)."""
+
+    rank: int
+    ranks: Array
+    errors: Array
+
+
+@checks_keywords
+def select_rank(
+    data: Any,
+    ranks: Iterable[int],
+    *,
+    left: Any = None,
+    right: Any = None,
+    loss: Any = "squared",
+    solver: OuterLoop | str = "auto",
+    holdout: float = 0.1,
+    repeats: int = 3,
+    seed: int | np.random.Generator | None = None,
+    max_iter: int = 200,
+) -> RankSelection:
+    """Choose the rank of a `Factorization` by how well it predicts entries that it has not seen.
+
+    Each of `repeats` rounds hides the share `holdout` of the known entries. The choice is the
+    lowest rank whose mean error is within 0.1% of the best. The other arguments are those of
+    `Factorization` and `solve`.
+    """
+    if not isinstance(ranks, Iterable) or not (
+        tried := sorted({check_count("rank", r) for r in ranks})
+    ):
+        raise ValueError(f"ranks must list the ranks to try, such as range(1, 11), not {ranks!r}.")
+    whole, random = as_data(data, tried[-1]), as_generator(seed)
+    check_number("holdout", holdout, 0, 1, "()")
+    errors = np.empty((len(tried), check_count("repeats", repeats)))
+    for repeat in range(repeats):
+        seen, hidden = hold_out(whole, holdout, random)
+        for i, rank in enumerate(tried):
+            problem = Factorization(seen, rank, left=left, right=right, loss=loss)
+            factors = solve(problem, solver, seed=random, max_iter=max_iter, tol=1e-4).factors
+            guesses = problem.fit.loss.expected(predict(factors, hidden.rows, hidden.columns))
+            values = hidden.values.astype(np.float64)
+            errors[i, repeat] = np.linalg.norm(guesses - values) / (np.linalg.norm(values) or 1.0)
+    means = errors.mean(axis=1)
+    # Errors at the level of the solver's tolerance say nothing about the rank.
+    good = means <= 1.001 * means.min() + 1e-6
+    return RankSelection(tried[int(np.argmax(good))], np.array(tried), errors)

@@ -1,0 +1,122 @@
+"""Results on disk: a versioned .npz with no pickle. docs/saving.md describes the format."""
+
+import dataclasses
+import json
+import math
+import os
+import secrets
+import shutil
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from mfkit.core import Array
+from mfkit.core.result import History, Result, Status, named_factors
+from mfkit.problems import SymmetricResult
+from mfkit.problems.autoencoder import Parameters
+from mfkit.problems.heterogeneous import HeterogeneousFactors
+from mfkit.problems.two_factor import Factors
+
+FORMAT = 1
+_MARK = "mfkit result"
+_KINDS: dict[str, type[Result]] = {"plain": Result, "symmetric": SymmetricResult}
+_TUPLES: dict[tuple[str, ...], Any] = {
+    kind._fields: kind for kind in (Factors, HeterogeneousFactors, Parameters)
+}
+_ARRAYS = ("factors", "history")
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result to exactly `path`. If that fails, any file that was there stays whole."""
+    kind = next((name for name, kind in _KINDS.items() if type(result) is kind), None)
+    if kind is None:
+        raise TypeError(f"save takes a result of solve, not {type(result).__name__}.")
+    arrays = {f"history/{name}": x for name, x in result.history._asdict().items()}
+    counts: dict[str, int | None] = {}
+    for name, factor in result.factors._asdict().items():
+        counts[name] = len(factor) if isinstance(factor, list) else None
+        arrays |= zip(
+            _keys(name, counts[name]), factor if counts[name] is not None else [factor], strict=True
+        )
+    numbers = {name: value for name, value in vars(result).items() if name not in _ARRAYS}
+    header = {"mark": _MARK, "format": FORMAT, "kind": kind, "factors": counts, "numbers": numbers}
+    arrays["header"] = np.frombuffer(json.dumps(header, default=float).encode(), np.uint8)
+    if any(np.asarray(x).dtype.kind not in "fu" for x in arrays.values()):
+        raise TypeError("the factors and the history must be arrays of floating-point numbers.")
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {os.fspath(path)!r}: its folder does not exist.")
+    draft = target.with_name(f".mfkit-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _keys(name: str, count: int | None) -> list[str]:
+    return [f"factors/{name}"] if count is None else [f"factors/{name}/{i}" for i in range(count)]
+
+
+class _NewerFormatError(ValueError):
+    pass
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `save` wrote. The result can be passed to `solve` as `init`. No code is run."""
+    with open(path, "rb") as file:
+        try:
+            return _read(file)
+        except (_NewerFormatError, MemoryError):
+            raise
+        except Exception as error:  # zipfile and NumPy fail on damaged bytes in many ways
+            raise ValueError(
+                f"{os.fspath(path)!r} is damaged, or is not a result saved by mfkit: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+
+def _read(file: IO[bytes]) -> Result:
+    size = os.fstat(file.fileno()).st_size
+    with zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        # With no compression, the file's own size bounds what loading it can allocate.
+        if any(e.compress_type for e in entries) or sum(e.file_size for e in entries) > size:
+            raise ValueError("it is compressed, or declares more data than it holds")
+        header = json.loads(_array(archive, "header").tobytes())
+        if header["mark"] != _MARK or not header["format"] >= 1:
+            raise ValueError("its header is foreign")
+        if header["format"] > FORMAT:
+            raise _NewerFormatError(
+                f"the file has format {header['format']}, and this mfkit reads up to {FORMAT}. "
+                "Upgrade mfkit."
+            )
+        values = []
+        for name, count in header["factors"].items():
+            if (count or 0) > len(entries):
+                raise ValueError("it declares more arrays than it holds")
+            arrays = [_array(archive, key) for key in _keys(name, count)]
+            values.append(arrays[0] if count is None else arrays)
+        history = History(*(_array(archive, f"history/{name}") for name in History._fields))
+    names = tuple(header["factors"])
+    factors = _TUPLES[names](*values) if names in _TUPLES else named_factors(names, values)
+    result = _KINDS[header["kind"]](factors=factors, history=history, **header["numbers"])
+    return dataclasses.replace(result, status=Status(result.status))
+
+
+def _array(archive: zipfile.ZipFile, key: str) -> Array:
+    with archive.open(f"{key}.npy") as entry:
+        np.lib.format.read_magic(entry)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(entry)
+        expected = archive.getinfo(f"{key}.npy").file_size - entry.tell()
+        if dtype.kind not in "fu" or math.prod(shape) * dtype.itemsize != expected:
+            raise ValueError(f"{key} does not hold the numbers that it declares")
+        content = bytearray(entry.read())  # reading to the end checks the CRC
+    return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C")

@@ -1,0 +1,39 @@
+"""Heterogeneous matrix factorization (Shi, Fattahi and Al Kontar), and its autoencoder."""
+
+from mfkit import HeterogeneousFactorization
+from mfkit.core import Factories, OuterLoop, Problem, checks_keywords, hookimpl
+from mfkit.problems import Autoencoding
+from mfkit_hmf.adam import FederatedAdamW
+from mfkit_hmf.exact import ExactAlternating
+from mfkit_hmf.gradient import CorrectedGradient
+from mfkit_hmf.start import Projectors
+
+__all__ = ["CorrectedGradient", "ExactAlternating", "FederatedAdamW", "Projectors", "hmf"]
+
+
+@checks_keywords
+def hmf(step_size: float | None = None, *, beta: float = 0.1) -> OuterLoop:
+    """Their Algorithm 1, for any smooth loss. By default the step size finds itself."""
+    return CorrectedGradient(step_size=step_size, beta=beta)
+
+
+@hookimpl
+def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
+    if isinstance(problem, HeterogeneousFactorization):
+        return hmf() if problem.loss.bound is None else ExactAlternating()
+    return FederatedAdamW() if isinstance(problem, Autoencoding) else None
+
+
+@hookimpl
+def mfkit_initializers() -> Factories:
+    return {"projectors": Projectors}
+
+
+@hookimpl
+def mfkit_outer_loops() -> Factories:
+    return {"exact-alternating": ExactAlternating, "federated-adamw": FederatedAdamW}
+
+
+@hookimpl
+def mfkit_solvers() -> Factories:
+    return {"hmf": hmf}
