@@ -84,6 +84,13 @@ class ObservedData(SparseData):
         return [outcome for outcomes in shards for outcome in outcomes]
 
 
+def sample(pattern: Any, left: Array, right: Array) -> Any:
+    """Return ``left @ right.T`` at the stored entries of a CSR array."""
+    entries = np.empty(pattern.nnz, left.dtype)
+    _kernels.sample(pattern.indptr, pattern.indices, left, right, entries)
+    return scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+
+
 class _SparseTile(Tile):
     """The stored entries of some rows of a CSR array. It takes `other` as `embed` returns it."""
 

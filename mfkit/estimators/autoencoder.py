@@ -132,5 +132,5 @@ class HeterogeneousAutoencoder(SourcesEstimator):
 
     def predict(self, X: Any, source: int | None = None) -> Array:
         """Return every entry of the rows `X` of a source, within the range of the training data."""
-        *_, codes, decoder = self._apply(self._new_rows(X), source)
-        return np.asarray(np.clip(self._scale * (codes @ decoder), *self._range))
+        shared, unique, decoder, bias = self._apply(self._new_rows(X), source)
+        return np.asarray(np.clip(self._scale * ((shared + unique) @ decoder + bias), *self._range))

@@ -1,4 +1,4 @@
-"""The autoencoder's network, in autograd. Activations are (units, samples)."""
+"""The autoencoder's network, in autograd. Activations are (samples, units)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,23 +6,62 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive
+from autograd.tracer import getval
 
-from mfkit.core import Array, Point
+from mfkit.compiled import kernel
+from mfkit.core import Array, inner
 from mfkit.data import Data
-from mfkit.fits import Fit
 
-#: A layer's parameters: weights (out, in), positions of outputs and of inputs, bias (out, 1).
-PARAMETERS = ("weights", "outputs", "inputs", "bias")
+#: A layer's parameters: weights (rows, hidden), the positions of both, and a bias (1, outputs).
+#: The decoder's weights are held transposed, so that a sparse product reads whole rows.
+PARAMETERS = ("weights", "row positions", "column positions", "bias")
+
+
+@kernel
+def _gate(weights: Array, overlap: Array, out: Array) -> tuple[float, float]:
+    squares = closeness = 0.0
+    for i in range(len(out)):
+        k = max(overlap[i], out.dtype.type(0))
+        out[i] = weights[i] * k
+        squares += np.float64(weights[i] * weights[i])
+        closeness += np.float64(k * k)
+    return squares, closeness
+
+
+@kernel
+def _gate_back(g: Array, x: Array, y: Array, strength: float, gated: bool, out: Array) -> None:
+    """Write the gradient in `x` of ``⟨g, x ∘ y⟩ + strength/2 · ‖x‖²``, where one is cut at zero."""
+    zero, factor = out.dtype.type(0), out.dtype.type(strength)
+    for i in range(len(out)):
+        if gated:
+            out[i] = g[i] * y[i] + factor * x[i] if x[i] > 0 else zero
+        else:
+            out[i] = g[i] * max(y[i], zero) + factor * x[i]
 
 
 @primitive
-def _positive_part(x: Array) -> Array:
-    return np.maximum(x, 0)
+def _gated(weights: Array, overlap: Array, l2: float, sparsity: float) -> Array:
+    """Return ``weights ∘ max(0, overlap)``, and below it a row that starts with the penalty."""
+    out = np.zeros((len(weights) + 1, weights.shape[1]), weights.dtype)
+    squares, closeness = _gate(weights.ravel(), overlap.ravel(), out[:-1].ravel())
+    out[-1, 0] = (l2 * squares + sparsity * closeness) / 2
+    return out
 
 
-@primitive
-def _half_square(x: Array) -> Any:
-    return np.vdot(x, x) / 2
+def _gated_gradient(index: int) -> Any:
+    def make(_: Array, weights: Array, overlap: Array, l2: float, sparsity: float) -> Any:
+        x, y, strength = (overlap, weights, sparsity) if index else (weights, overlap, l2)
+
+        def pull_back(g: Array) -> Array:
+            out = np.empty(x.shape, x.dtype)
+            _gate_back(
+                g.ravel(), x.ravel(), y.ravel(), strength * g[-1, 0], bool(index), out.ravel()
+            )
+            return out
+
+        return pull_back
+
+    return make
 
 
 @primitive
@@ -32,36 +71,32 @@ def _sigmoid(x: Array) -> Array:
 
 
 @primitive
-def _times_data(weights: Array, data: Data) -> Array:
-    return data.cross(0, weights)
+def _times_data(weights: Array, matrix: Any) -> Array:
+    return np.asarray(matrix @ weights)
 
 
 @primitive
-def _loss(codes: Array, weights: Array, fit: Fit, errors: list[float]) -> Any:
-    evaluation = fit.measure(Point([codes, weights]))
-    errors.append(evaluation.relative_error**2 * (fit.data.squared_norm or 1.0))
-    return codes.dtype.type(evaluation.objective)
+def _half_square(codes: Array, weights: Array, bias: Array, residual: Any, total: float) -> Any:
+    """Stand for ``½‖residual‖²``, which was computed from the first three arguments."""
+    return codes.dtype.type(total / 2)
 
 
-def _loss_gradient(index: int) -> Any:
-    def make(_: Any, codes: Array, weights: Array, fit: Fit, errors: list[float]) -> Any:
-        point = Point([codes, weights])
-        return lambda g: g * fit.model(point, index).gradient(point[index])
-
-    return make
-
-
-defvjp(_positive_part, lambda out, x: lambda g: g * (out > 0))
-defvjp(_half_square, lambda out, x: lambda g: g * x)
+defvjp(_gated, _gated_gradient(0), _gated_gradient(1))
 defvjp(_sigmoid, lambda out, x: lambda g: g * out * (1 - out))
-defvjp(_times_data, lambda out, w, data: lambda g: data.cross(1, np.ascontiguousarray(g)))
-defvjp(_loss, _loss_gradient(0), _loss_gradient(1))
+defvjp(_times_data, lambda out, weights, matrix: lambda g: matrix.T @ g)
+defvjp(
+    _half_square,
+    lambda out, codes, weights, bias, residual, total: lambda g: (g * residual) @ weights,
+    lambda out, codes, weights, bias, residual, total: lambda g: (g * residual).T @ codes,
+    lambda out, codes, weights, bias, residual, total: lambda g: g * residual.sum(axis=0)[None],
+)
 
 
 def effective(parameters: Sequence[Any], l2: float, sparsity: float) -> tuple[list[Any], Any]:
     """Return each layer's matrix and bias in turn, and the penalty.
 
-    The matrix is ``W ∘ max(0, 1 − ‖u − v‖²)`` (Muller, Martel and Indiveri).
+    The matrix is ``W ∘ K`` with ``K = max(0, 1 − ‖u − v‖²)``, and the penalty is ``l2/2 · ‖W‖² +
+    sparsity/2 · ‖K‖²`` (Muller, Martel and Indiveri).
     """
     layers, penalty = [], 0.0
     for at in range(0, len(parameters), len(PARAMETERS)):
@@ -69,29 +104,39 @@ def effective(parameters: Sequence[Any], l2: float, sparsity: float) -> tuple[li
         near, far = (anp.sum(x * x, axis=1, keepdims=True) for x in (u, v))
         ones = [np.ones(x.shape, x.dtype) for x in (near, far)]
         left = anp.concatenate([2 * u, 1 - near, ones[0]], axis=1)
-        closeness = _positive_part(left @ anp.concatenate([v, ones[1], -far], axis=1).T)
-        layers += [weights * closeness, bias]
-        penalty = penalty + l2 * _half_square(weights) + sparsity * _half_square(closeness)
+        both = _gated(
+            weights, anp.dot(left, anp.concatenate([v, ones[1], -far], axis=1).T), l2, sparsity
+        )
+        layers += [_matrix_of(both), bias]
+        penalty = penalty + both[-1, 0]
     return layers, penalty
 
 
+@primitive
+def _matrix_of(both: Array) -> Array:
+    return both[:-1]
+
+
+# Slicing would do, but autograd differentiates it by a slow scatter.
+defvjp(_matrix_of, lambda out, both: lambda g: np.concatenate([g, 0 * g[:1]]))
+
+
 def _encode(layers: Sequence[Any], data: Data) -> Any:
-    units = _sigmoid(_times_data(layers[0], data) + layers[1])
+    units = _sigmoid(_times_data(layers[0], data.matrix) + layers[1])
     for at in range(2, len(layers), 2):
-        units = _sigmoid(layers[at] @ units + layers[at + 1])
+        units = _sigmoid(anp.dot(units, layers[at]) + layers[at + 1])
     return units
 
 
 def deflate(unique: Any, shared: Any, folds: int) -> Any:
     """Fold each embedding into vectors, and remove from `unique` what those of `shared` span."""
     if folds == 1:
-        return unique - shared * (
-            anp.sum(shared * unique, axis=0) / (anp.sum(shared**2, axis=0) + 1e-12)
-        )
-    a, b = (anp.reshape(x.T, (x.shape[1], folds, -1)) for x in (shared, unique))
+        overlap, size = (anp.sum(shared * x, axis=1, keepdims=True) for x in (unique, shared))
+        return unique - shared * (overlap / (size + 1e-12))
+    a, b = (anp.reshape(x, (len(x), folds, -1)) for x in (shared, unique))
     gram = a @ anp.swapaxes(a, 1, 2) + 1e-6 * np.eye(folds, dtype=a.dtype)
     coefficients = anp.linalg.solve(gram, a @ anp.swapaxes(b, 1, 2))
-    return unique - anp.reshape(anp.swapaxes(coefficients, 1, 2) @ a, unique.shape[::-1]).T
+    return unique - anp.reshape(anp.swapaxes(coefficients, 1, 2) @ a, unique.shape)
 
 
 def embed(shared: Sequence[Any], unique: Sequence[Any], data: Data, folds: int) -> tuple[Any, Any]:
@@ -102,15 +147,20 @@ def embed(shared: Sequence[Any], unique: Sequence[Any], data: Data, folds: int) 
     return common, deflate(_encode(unique, data), common, folds)
 
 
-def decoder_factors(shared: Sequence[Any], codes: Any) -> tuple[Any, Any]:
-    """Return two blocks whose product is the reconstruction: the bias is one more component."""
-    ones = np.ones((1, codes.shape[1]), codes.dtype)
-    return anp.concatenate([codes, ones]), anp.concatenate([shared[-2].T, shared[-1].T])
-
-
 def source_loss(
-    shared: Sequence[Any], unique: Sequence[Any], fit: Fit, folds: int, errors: list[float]
+    shared: Sequence[Any], unique: Sequence[Any], data: Data, folds: int, errors: list[float]
 ) -> Any:
     """Return the reconstruction loss of one source, and append its squared error to `errors`."""
-    common, own = embed(shared, unique, fit.data, folds)
-    return _loss(*decoder_factors(shared, common + own), fit, errors)
+    common, own = embed(shared, unique, data, folds)
+    traced = common + own, shared[-2], shared[-1]
+    codes, weights, bias = map(getval, traced)
+    if data.lists_entries:
+        from mfkit.data.observed import sample
+
+        residual = sample(data.matrix, codes, weights)
+        entries = residual.data
+        entries += bias[0, residual.indices] - data.matrix.data
+    else:
+        residual = entries = np.nan_to_num(codes @ weights.T + bias - data.with_gaps(), copy=False)
+    errors.append(inner(entries, entries))
+    return _half_square(*traced, residual, errors[-1])

@@ -10,8 +10,6 @@ import numpy as np
 from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
 from mfkit.core.threads import shard_count
 from mfkit.data import Data, as_dense
-from mfkit.fits import fit_for
-from mfkit.losses import Squared
 
 _POSITION_SIZE = 5
 
@@ -38,22 +36,22 @@ class Architecture:
     def encoder_shapes(self, n_features: int) -> list[tuple[int, int]]:
         """Return the shapes of one encoder's parameters."""
         inputs = [n_features] + [self.n_hidden] * (self.n_layers - 1)
-        return [shape for size in inputs for shape in _layer_shapes(self.n_hidden, size)]
+        return [
+            shape for size in inputs for shape in _layer_shapes(size, self.n_hidden, self.n_hidden)
+        ]
 
     def run(self, parameters: Parameters, source: int | None, data: Data) -> tuple[Array, ...]:
-        """Return the two embeddings of `data`, and the two factors of its reconstruction."""
+        """Return the two embeddings of `data`, and the decoder's matrix and bias."""
         from mfkit.problems import _network
 
         size = len(parameters.shared) - 4
         own = [] if source is None else parameters.unique[source * size : (source + 1) * size]
         shared, unique = (_network.effective(x, 0, 0)[0] for x in (parameters.shared, own))
-        common, particular = _network.embed(shared, unique, data, self.n_folds)
-        codes, decoder = _network.decoder_factors(shared, common + particular)
-        return common.T, particular.T, codes.T, decoder
+        return *_network.embed(shared, unique, data, self.n_folds), shared[-2].T, shared[-1]
 
 
-def _layer_shapes(outputs: int, inputs: int) -> list[tuple[int, int]]:
-    return [(outputs, inputs), (outputs, _POSITION_SIZE), (inputs, _POSITION_SIZE), (outputs, 1)]
+def _layer_shapes(rows: int, columns: int, outputs: int) -> list[tuple[int, int]]:
+    return [(rows, columns), (rows, _POSITION_SIZE), (columns, _POSITION_SIZE), (1, outputs)]
 
 
 class _Pass(NamedTuple):
@@ -71,10 +69,10 @@ class Autoencoding(Problem):
     has_models = False
 
     def __init__(self, sources: Sequence[Data], architecture: Architecture) -> None:
-        self.fits = [fit_for(data, Squared()) for data in sources]
+        self.sources = list(sources)
         self.architecture, self.dtype = architecture, sources[0].dtype
         encoder = architecture.encoder_shapes(width := sources[0].shape[1])
-        shapes = encoder + _layer_shapes(width, architecture.n_hidden)
+        shapes = encoder + _layer_shapes(width, architecture.n_hidden, width)
         self._shared, self._own = len(shapes), len(encoder) * architecture.unique
         shapes += encoder[: self._own] * len(sources)
         self.blocks = tuple(Block(f"parameter {i}", shape) for i, shape in enumerate(shapes))
@@ -84,8 +82,8 @@ class Autoencoding(Problem):
         for index, block in enumerate(self.blocks):
             size = [math.sqrt(2 / sum(block.shape)), 1e-3, 1e-3, 0.0][index % 4]
             values.append(size * random.standard_normal(block.shape))
-        count = sum(fit.data.known_counts(0).sum() for fit in self.fits)
-        values[self._shared - 1] += sum(fit.data.matrix.sum() for fit in self.fits) / count
+        count = sum(data.known_counts(0).sum() for data in self.sources)
+        values[self._shared - 1] += sum(data.matrix.sum() for data in self.sources) / count
         return self.pack(Point(values))
 
     def pack(self, point: Point) -> Parameters:
@@ -121,7 +119,7 @@ class Autoencoding(Problem):
 
         from mfkit.problems import _network
 
-        net, errors = self.architecture, list[list[float]]([] for _ in self.fits)
+        net, errors = self.architecture, list[list[float]]([] for _ in self.sources)
 
         def shared_layers(parameters: Any) -> Any:
             layers, penalty = _network.effective(parameters, net.l2, net.sparsity)
@@ -130,7 +128,7 @@ class Autoencoding(Problem):
         def cost(arguments: Any, i: int) -> Any:
             own, penalty = _network.effective(arguments[1], net.unique_l2, net.sparsity)
             return penalty + _network.source_loss(
-                arguments[0], own, self.fits[i], net.n_folds, errors[i]
+                arguments[0], own, self.sources[i], net.n_folds, errors[i]
             )
 
         def differentiate(i: int) -> Any:
@@ -141,11 +139,13 @@ class Autoencoding(Problem):
         pull_back, (layers, penalty) = autograd.make_vjp(shared_layers)(
             list(point.values[: self._shared])
         )
-        count = min(shard_count(100.0 * point[0].size * len(self.fits)), len(self.fits))
-        edges = [len(self.fits) * k // count for k in range(count + 1)]
-        shards = map_shards(lambda a, b: [differentiate(i) for i in range(a, b)], edges)
-        costs, gradients = zip(*(outcome for shard in shards for outcome in shard), strict=True)
-        total = sum(fit.data.squared_norm for fit in self.fits) or 1.0
+        count = min(shard_count(100.0 * point[0].size * len(self.sources)), len(self.sources))
+        # Sources differ in size, so each thread takes the largest that is left.
+        waiting = iter(sorted(range(len(self.sources)), key=lambda i: -self.sources[i].shape[0]))
+        shards = map_shards(lambda a, b: {i: differentiate(i) for i in waiting}, range(count + 1))
+        done = {i: outcome for shard in shards for i, outcome in shard.items()}
+        costs, gradients = zip(*(done[i] for i in range(len(done))), strict=True)
+        total = sum(data.squared_norm for data in self.sources) or 1.0
         error = math.sqrt(sum(each[0] for each in errors) / total)
         evaluation = Evaluation(float(penalty) + sum(map(float, costs)), error)
         by_unique = [x for gradient in gradients for x in gradient[1]]
