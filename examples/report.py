@@ -1,9 +1,11 @@
 """What the scripts that produce the docs' figures share."""
 
 import math
+import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +58,9 @@ def run(*parts):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"\n## {part.__name__}", flush=True)
             part()
+
+
+def in_own_process(function, *arguments):
+    """Return what the call returns in a fresh interpreter."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

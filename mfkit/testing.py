@@ -183,5 +183,7 @@ def _check_descent(update: Update, problem: Factorization, random: Any) -> None:
             break
     further = block.descend(x, model.gradient(x), model.lipschitz())
     _require(
-        cost(x) - cost(further) <= 1e-5 * first, update, f"it stops short of a minimum {where}"
+        cost(x) - cost(further) <= 1e-5 * (1 + abs(first)),
+        update,
+        f"it stops short of a minimum {where}",
     )

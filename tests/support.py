@@ -50,3 +50,25 @@ def keep_largest(x, k):
     """Project each column on the nonnegative vectors with at most k nonzeros."""
     x = np.maximum(x, 0)
     return x * (np.argsort(np.argsort(-x, axis=0), axis=0) < k)
+
+
+def planted_sources(ranks=(2,) * 6, missing=0.0, noise=0.0, seed=0):
+    """Return sources of 40 × 15 with two shared components, those, and the unique ones."""
+    random = np.random.default_rng(seed)
+    shared, unique, sources = random.standard_normal((2, 15)), [], []
+    for rank in ranks:
+        unique.append(random.standard_normal((rank, 15)) @ (np.eye(15) - projector(shared)))
+        source = random.standard_normal((40, 2 + rank)) @ np.vstack([shared, unique[-1]])
+        source += noise * random.standard_normal(source.shape)
+        hidden = random.permuted(np.tile(np.arange(15) < 15 * missing, (40, 1)), axis=1)
+        sources.append(np.where(hidden, np.nan, source))
+    return sources, shared, unique
+
+
+def projector(rows):
+    return np.linalg.pinv(rows) @ rows
+
+
+def subspace_error(factors, shared, unique):
+    pairs = zip([factors.shared, *factors.unique], [shared, *unique], strict=True)
+    return sum(np.sum((projector(a) - projector(b)) ** 2) for a, b in pairs)

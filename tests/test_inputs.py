@@ -11,7 +11,9 @@ import mfkit
 from mfkit import L1, L2, FitWarning, NonNegative, TopK
 from support import assert_same_factors, nmf, planted
 
-every_solver = pytest.mark.parametrize("solver", ["auto", *mfkit.available("solvers")])
+# hmf takes a list of sources, and meets the same inputs in plugins/test_hmf.py.
+SOLVERS = ["auto", *(name for name in mfkit.available("solvers") if name != "hmf")]
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
 COUNTS = np.round(8 * planted(12, 12, noise=0.2))
 COUNTS = COUNTS + COUNTS.T

@@ -43,11 +43,17 @@ class EntrywiseFit(Fit):
             self.visited = ObservedData(data.matrix, data.squared_norm)
             self.slope = loss.slope_at_zero
 
+    def bind(self, job: Job, *constants: float) -> Job:
+        """Return the job that calls ``job(loss, *constants, tile, …)``."""
+        has_gaps = not (self.data.complete or self.data.lists_entries)
+        filler = self.data.extremes[1] if has_gaps and type(self.loss) is not Squared else None
+        return partial(_guarded, job, self.loss, constants, filler)
+
     def gather(
         self, side: int, job: Job, own: Sequence[Array], other: Sequence[Array]
     ) -> list[Array]:
         """Return the ``(rank, length)`` arrays that ``job(loss, slope, tile, …)`` sums."""
-        bound = partial(call_part, self.loss, job, self.loss, self.slope)
+        bound = self.bind(job, self.slope)
         strips = self.visited.map_strips(side, bound, own, other, lambda sums, strip: sums)
         return [np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)]
 
@@ -57,9 +63,9 @@ class EntrywiseFit(Fit):
     def _measure(self, point: Point) -> Evaluation:
         left, right = point.values
         if not self.slope:
-            job = partial(call_part, self.loss, loss_totals, self.loss)
+            job = self.bind(loss_totals)
             return self.evaluation(*self.data.total(job, left, right))
-        job = partial(call_part, self.loss, _stored_totals, self.loss, self.slope)
+        job = self.bind(_stored_totals, self.slope)
         loss, error = self.visited.total(job, left, right)
         loss += self.slope * inner(left.sum(axis=1, dtype=float), right.sum(axis=1, dtype=float))
         return self.evaluation(loss, max(error + inner(point.gram(0), point.gram(1)), 0.0))
@@ -78,7 +84,7 @@ class EntrywiseFit(Fit):
         return cross
 
     def slack_norm(self, anchor: Point, curvature: float) -> float:
-        (change,) = self.data.total(partial(_slack_change, self.loss, curvature), *anchor.values)
+        (change,) = self.data.total(self.bind(_slack_change, curvature), *anchor.values)
         return math.sqrt(max(inner(anchor.gram(0), anchor.gram(1)) + change, 0))
 
 
@@ -122,7 +128,7 @@ class _EntrywiseModel(Model):
             if fit.data.complete and fit.bound is not None:
                 bound = QuadraticModel(self._shared_gram(), x).lipschitz(kind)
             else:
-                job = partial(call_part, fit.loss, _steepest_grams, fit.loss)
+                job = fit.bind(_steepest_grams)
                 bound = max(fit.visited.map_strips(self.side, job, [x], [self.other], _norm))
             self._lipschitz[kind] = bound
         return self._lipschitz[kind]
@@ -140,7 +146,7 @@ class _EntrywiseModel(Model):
                 return use(QuadraticModel(grams, last), strip)
             return use(QuadraticModel.touching(grams, x[:, strip], last + linear), strip)
 
-        job = partial(call_part, fit.loss, _quadratic, fit.loss, fit.slope)
+        job = fit.bind(_quadratic, fit.slope)
         return fit.visited.map_strips(self.side, job, [x], [self.other], finish)
 
     def quadratic(self, x: Array) -> QuadraticModel:
@@ -159,6 +165,20 @@ class _EntrywiseModel(Model):
         if self.fit.shares_gram:
             return super().by_columns(x, improve)
         return np.concatenate(self._map_quadratics(x, improve), axis=1)
+
+
+def _guarded(
+    job: Job,
+    loss: Loss,
+    constants: tuple[float, ...],
+    filler: float | None,
+    tile: Tile,
+    *parts: Array,
+) -> tuple[Any, ...]:
+    if filler is not None and tile.weights is not None:
+        # The zeros that stand for gaps may lie outside the loss's domain, and 0 · NaN is NaN.
+        tile.values = np.where(tile.weights > 0, tile.values, filler)
+    return call_part(loss, job, loss, *constants, tile, *parts)
 
 
 def _norm(sums: tuple[Array, ...], strip: slice) -> float:

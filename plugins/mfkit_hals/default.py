@@ -12,6 +12,10 @@ from mfkit_hals.multiplicative import Multiplicative
 
 def fastest(problem: Problem) -> OuterLoop:
     """Return the fastest sweep, with continuation where it applies, and then extrapolation."""
+    multiplicative = Multiplicative(inertia=0.85)
+    if isinstance(problem, TwoFactorProblem) and problem.fit.loss.positive:
+        if all(b.fixed or multiplicative.accepts(problem, b) for b in problem.blocks):
+            return Alternating(multiplicative)
     sweep = fastest_sweep(problem)
     # Momentum while the support tightens undoes the gain of tightening it slowly.
     return Continuation(sweep, then=Extrapolated(sweep))
@@ -29,7 +33,7 @@ def _update(problem: Problem, block: Block) -> Update:
     if block.smooth or not isinstance(problem, TwoFactorProblem):
         return AcceleratedGradient()
     if problem.fit.loss.positive:
-        return FirstOf(Multiplicative(), HALS(sweeps=5), AcceleratedGradient())
+        return FirstOf(HALS(sweeps=5), AcceleratedGradient())
     if not problem.fit.shares_gram:  # Gram matrices cost so much that exact solves come free
         return FirstOf(ANLS(), HALS(sweeps=10), AcceleratedGradient())
     return FirstOf(HALS(sweeps=5), AcceleratedGradient())

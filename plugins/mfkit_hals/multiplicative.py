@@ -4,22 +4,43 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfkit.core import Array, Block, ClosedForm, Model, Problem, Update, epsilon
+from mfkit.core import Array, Block, ClosedForm, Model, Problem, Update, check_number, epsilon
 from mfkit.fits import OperatorFit
 from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems import TwoFactorProblem
 
+# Inertia follows a change by at most this factor.
+_MOST_RATIO = 2.0
 
-@dataclass(frozen=True)
+
+@dataclass
+class _State:
+    exponent: float
+    previous: Array | None = None
+    count: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Multiplicative(Update):
     """Scale each entry by the ratio of its gradient's two parts (Lee and Seung).
 
     The exponent that makes this descend for every β is that of Févotte and Idier. It takes
     `NonNegative` with any `L1` and `L2`. Entries are kept just above zero, from where they can
     come back (Gillis and Glineur).
+
+    Parameters
+    ----------
+    inertia : float
+        Step from ``x · (x / previous x)^w``, where w rises to `inertia`. Unlike a push along the
+        difference, this never lands on zero. Descent is then not certain.
     """
 
+    inertia: float = 0.0
+
     name = "mu"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         return not self.obstacle(problem, block)
@@ -39,24 +60,28 @@ class Multiplicative(Update):
     def is_safe(self, problem: Problem) -> bool:
         return True
 
-    def init(self, problem: Problem, block: Block) -> float:
-        """Return the exponent."""
+    def init(self, problem: Problem, block: Block) -> _State:
         assert isinstance(problem, TwoFactorProblem)
         assert block.closed_form is not None
         beta: float = getattr(problem.fit.loss, "beta", 2.0)
         # A squared penalty or pull rises faster than a divergence with β < 2 does.
         steepest = max(beta, 2.0 if block.closed_form.l2 or problem.pull else 1.0)
-        return 1 / (steepest - min(beta - 1, 1))
+        return _State(1 / (steepest - min(beta - 1, 1)))
 
-    def apply(self, model: Model, block: Block, x: Array, state: float) -> Array:
+    def apply(self, model: Model, block: Block, x: Array, state: _State) -> Array:
         form = block.closed_form
         assert form is not None
-        floor = epsilon(x.dtype) * x.max()
-        x = np.asarray(np.maximum(x, floor))
+        x = np.asarray(np.maximum(x, epsilon(x.dtype) * x.max() + np.finfo(x.dtype).tiny))
+        weight = min(state.count / (state.count + 3), self.inertia)
+        previous, state.previous, state.count = state.previous, x, state.count + 1
+        change: Array | float = 1.0
+        if weight and previous is not None:
+            change = np.clip(x, previous / _MOST_RATIO, previous * _MOST_RATIO) / previous
+        x = x * change**weight
         rising, falling = model.gradient_parts(x)
         if form.l1 or form.l2:
             rising = rising + (form.l1 + form.l2 * x)
         ratio = np.divide(falling, rising, out=np.ones_like(x), where=rising > 0)
         np.maximum(ratio, 0, out=ratio)  # rounding in a sum of zeros may leave it negative
-        x *= ratio if state == 1 else ratio**state
+        x *= ratio if state.exponent == 1 else ratio**state.exponent
         return x

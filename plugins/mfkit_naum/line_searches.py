@@ -45,7 +45,9 @@ class _ProximalSearch(LineSearch):
         return float(memory)
 
     def init(self, problem: Problem, point: Point) -> SearchState:
-        return SearchState({}, {}, self.remember(None, problem.evaluate(point).objective))
+        moving = (index for index, block in enumerate(problem.blocks) if not block.fixed)
+        units = {i: min(problem.unit, problem.model(point, i).lipschitz()) for i in moving}
+        return SearchState({}, units, self.remember(None, problem.evaluate(point).objective))
 
     def search(self, problem: Problem, point: Point, sweep: Sweep, state: SearchState) -> Point:
         current = problem.evaluate(point)
@@ -54,16 +56,14 @@ class _ProximalSearch(LineSearch):
         weights = {index: _RELEASE * weight for index, weight in state.weights.items()}
         models: dict[int, Model] = {}
         capped: set[int] = set()
+        settled: set[int] = set()  # those that were capped in an earlier try
         obeys_caps = self.safe < math.inf
 
         def damping(index: int, model: Model) -> Model:
-            if index not in state.units:
-                state.units[index] = min(problem.unit, model.lipschitz())
             if index not in models:
                 weights[index] = max(weights.get(index, 0.0), self.least * state.units[index])
             # A later block's model changes with an earlier one, so it waits for that one's cap.
-            earlier = (other for other in weights if other < index)
-            if obeys_caps and capped.issuperset(earlier) and (not capped or index in models):
+            if obeys_caps and all(other in settled for other in weights if other < index):
                 cap = self._cap(model, weights[index], point[index].shape[0], state.units[index])
                 if weights[index] >= cap:
                     weights[index] = cap
@@ -78,6 +78,7 @@ class _ProximalSearch(LineSearch):
             if objective <= reference - self.decrease / 2 * moved:
                 state.weights, state.memory = weights, self.remember(state.memory, objective)
                 return new
+            settled |= capped
             if capped == set(models):  # only rounding, or a wrong `safe`, fails at every cap
                 obeys_caps = False
             for index, model in models.items():

@@ -1,0 +1,105 @@
+"""Write docs/compatibility.md by trying every registered part on small problems."""
+
+from pathlib import Path
+
+import numpy as np
+from pymanopt.manifolds import Stiefel
+
+import mfkit
+from mfkit import L1, L2, Factorization, NonNegative, Simplex, TopK
+from mfkit.core import UnsupportedError
+
+DATA = np.random.default_rng(0).random((9, 8))
+GAPPED = np.where(np.eye(9, 8) > 0, np.nan, DATA)
+CHAIN = np.eye(9, k=1) + np.eye(9, k=-1)
+
+
+def plain(regularizer, data=DATA, **options):
+    return lambda: Factorization(data, 2, left=regularizer, right=regularizer, **options)
+
+
+PROBLEMS = {
+    "free": plain(None),
+    "`NonNegative`": plain(NonNegative()),
+    "`L1`": plain(L1(0.01)),
+    "`TopK`": plain(NonNegative() + TopK(4)),
+    "`Simplex` per embedding": plain(Simplex(per="embedding")),
+    "`Graph`": lambda: Factorization(DATA, 2, left=mfkit.Graph(CHAIN, 0.1), right=L2(0.1)),
+    "`OnManifold`": lambda: Factorization(DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2))),
+    "fixed components": plain(NonNegative(), fixed={"right": DATA[:1]}),
+    "missing entries": plain(NonNegative(), GAPPED),
+    "Huber loss": plain(NonNegative(), loss="huber"),
+    "Kullback-Leibler": plain(NonNegative(), loss="kullback-leibler"),
+    "symmetric": lambda: mfkit.SymmetricFactorization(DATA.T @ DATA, 2, regularizer=NonNegative()),
+    "ReLU": lambda: mfkit.ReLUFactorization(np.maximum(DATA - 0.5, 0), 2),
+    "heterogeneous": lambda: mfkit.HeterogeneousFactorization([DATA, GAPPED], 1),
+    "custom": lambda: mfkit.CustomProblem(lambda x: ((x @ x.T - 1) ** 2).sum(), {"x": (4, 2)}),
+}
+
+
+def _wrappers():
+    """Return the registered outer loops that run another loop."""
+    loops = {"alternating": lambda sweep: sweep}
+    for name in mfkit.available("outer_loops"):
+        factory = mfkit.get("outer_loops", name)
+        if "loop" in getattr(factory, "__dataclass_fields__", ()):
+            loops[name] = factory
+    return loops
+
+
+LOOPS = _wrappers()
+
+
+def attempt(problem, solver):
+    """Return the result of a few iterations, or the refusal if it comes before the first."""
+    try:
+        mfkit.solve(problem, solver, max_iter=0)
+    except UnsupportedError as refusal:
+        return refusal
+    return mfkit.solve(problem, solver, seed=0, max_iter=4, tol=0)
+
+
+def _table(solvers):
+    lines = [
+        "| | " + " | ".join(f"`{name}`" for name in solvers) + " |",
+        "|---" * (len(solvers) + 1) + "|",
+    ]
+    for label, build in PROBLEMS.items():
+        refused = (isinstance(attempt(build(), s), UnsupportedError) for s in solvers.values())
+        lines.append(f"| {label} | " + " | ".join("" if no else "✓" for no in refused) + " |")
+    return "\n".join(lines)
+
+
+def page():
+    updates = {name: mfkit.Alternating(name) for name in mfkit.available("updates")}
+    loops = {name: wrap(mfkit.Alternating("prox-gradient")) for name, wrap in LOOPS.items()}
+    names = ["auto", *mfkit.available("solvers")]
+    searches = ", ".join(f"`{name}`" for name in mfkit.available("line_searches"))
+    return f"""# What works with what
+
+`python -m examples.compatibility` writes this page from the registry. A blank is refused before
+the first iteration, with the parts that would work.
+
+## Updates
+
+Each is `Alternating(update)`. A tick holds under every line search ({searches}).
+`trust-region` may also follow another update on any block.
+
+{_table(updates)}
+
+## Outer loops
+
+Each runs `Alternating("prox-gradient")`.
+
+{_table(loops)}
+
+## Solvers
+
+{_table({name: name for name in names[:11]})}
+
+{_table({name: name for name in names[11:]})}
+"""
+
+
+if __name__ == "__main__":
+    Path("docs/compatibility.md").write_text(page())

@@ -1,0 +1,143 @@
+import tracemalloc
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.special import kl_div
+
+import mfkit
+from mfkit import L1, L2, NonNegative
+from mfkit.losses import BetaDivergence, Huber
+from support import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
+
+RANDOM = np.random.default_rng(0)
+A = planted() / planted().max()
+COUNTS = RANDOM.poisson(3 * planted()).astype(float)
+WEIGHTS = RANDOM.uniform(0, 2, A.shape) * (RANDOM.random(A.shape) < 0.8)
+
+FORMULAS = {
+    "squared": lambda a, x: (a - x) ** 2 / 2,
+    "huber": lambda a, x: anp.where(anp.abs(a - x) < 1, (a - x) ** 2 / 2, anp.abs(a - x) - 0.5),
+    "logistic": lambda a, x: anp.log(1 + anp.exp(x)) - a * x,
+    "kullback-leibler": lambda a, x: a * anp.log(a / x) - a + x,
+    "itakura-saito": lambda a, x: a / x - anp.log(a / x) - 1,
+}
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize(
+    "weights", [None, WEIGHTS, scipy.sparse.csr_array(WEIGHTS)], ids=["plain", "dense", "sparse"]
+)
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_models_derivatives_match_autograd(name, weights, side):
+    problem = nmf(A, loss=name, weights=weights)
+    point = problem.as_point(random_start(A.shape))
+
+    def cost(z):
+        product = point[0].T @ z if side else z.T @ point[1]
+        return anp.sum((1 if weights is None else WEIGHTS) * FORMULAS[name](A, product))
+
+    x, model, direction = point[side], problem.model(point, side), RANDOM.random(point[side].shape)
+    assert problem.evaluate(point).objective == pytest.approx(cost(x))
+    for each in (model, model.quadratic(x)):
+        np.testing.assert_allclose(each.gradient(x), autograd.grad(cost)(x), atol=1e-9)
+    bend = autograd.grad(lambda z: anp.sum(autograd.grad(cost)(z) * direction))(x)
+    np.testing.assert_allclose(model.hessian_product(x, direction), bend, atol=1e-8)
+
+
+@pytest.mark.parametrize("beta", [0, 0.5, 1, 1.5, 2, 3])
+def test_mu_follows_fevotte_and_idier(beta):
+    exponent = 1 / (2 - beta) if beta < 1 else 1 / (beta - 1) if beta > 2 else 1
+    x, y = random_start(A.shape)
+    loss = "squared" if beta == 2 else BetaDivergence(beta)
+    for got in iterates(nmf(A, loss=loss), "mu", 8, init=(x, y)):
+        x *= ((A * (x @ y) ** (beta - 2)) @ y.T / ((x @ y) ** (beta - 1) @ y.T)) ** exponent
+        y *= (x.T @ (A * (x @ y) ** (beta - 2)) / (x.T @ (x @ y) ** (beta - 1))) ** exponent
+        assert_same_factors(got, (x, y))
+
+
+@pytest.mark.parametrize("loss", ["squared", "kullback-leibler", "itakura-saito"])
+@pytest.mark.parametrize("solver", ["mu", "hals", "anls", "palm", "palm-na"])
+def test_penalized_divergences_descend(loss, solver):
+    side = NonNegative() + L1(0.05) + L2(0.5)
+    result = mfkit.solve(nmf(A, left=side, right=side, loss=loss), solver, seed=0, max_iter=25)
+    assert_descends(result.history.objective)
+
+
+@pytest.mark.parametrize("solver", ["auto", "mu", "palm"])
+def test_sparse_counts_give_the_result_of_dense_ones(solver):
+    dense, sparse = (
+        mfkit.solve(nmf(data, loss="kullback-leibler"), solver, seed=0, max_iter=6)
+        for data in (COUNTS, scipy.sparse.csr_array(COUNTS))
+    )
+    assert_same_factors(sparse.factors, dense.factors, 1e-6)
+    product = sparse.factors.left @ sparse.factors.right
+    assert sparse.objective == pytest.approx(kl_div(COUNTS, product).sum())
+    assert sparse.relative_error == pytest.approx(
+        np.linalg.norm(COUNTS - product) / np.linalg.norm(COUNTS)
+    )
+
+
+def test_sparse_counts_stay_sparse():
+    problem = nmf(
+        scipy.sparse.random_array((10**5, 10**5), density=1e-5, rng=0), loss="kullback-leibler"
+    )
+    mfkit.solve(problem, max_iter=2)  # visiting 10¹⁰ zeros would take minutes
+    tracemalloc.start()
+    assert mfkit.solve(problem, max_iter=3).n_iter == 3
+    assert tracemalloc.get_traced_memory()[1] < 1e8
+    tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_auto_ends_at_a_stationary_point_and_a_users_formula_gets_as_far(name):
+    data, side = (1 + A) / 2, NonNegative() + L2(0.01)
+    own, users = (
+        mfkit.solve(nmf(data, left=side, right=side, loss=loss), seed=0, tol=1e-8, max_iter=2000)
+        for loss in (name, lambda a, x: FORMULAS[name](a, x + 1e-12))
+    )
+    x, y = own.factors
+    slope = autograd.grad(lambda z: anp.sum(FORMULAS[name](data, z @ y)))(x) + 0.01 * x
+    assert np.abs(np.minimum(x, slope)).max() < 1e-2
+    assert users.objective == pytest.approx(own.objective, rel=1e-2)
+
+
+@pytest.mark.parametrize("loss", ["kullback-leibler", "itakura-saito"])
+@pytest.mark.parametrize("solver", ["auto", "mu"])
+def test_a_divergence_has_no_scale_of_its_own(loss, solver):
+    errors = [
+        mfkit.solve(
+            nmf((scale * A).astype(np.float32), loss=loss), solver, seed=0, max_iter=10
+        ).relative_error
+        for scale in (1, 1e-15, 1e15)
+    ]
+    assert errors[1:] == pytest.approx([errors[0]] * 2, rel=1e-2)
+
+
+def test_huber_ignores_outliers_that_the_squared_loss_follows():
+    dirty = A + 3 * (RANDOM.random(A.shape) < 0.02)
+    robust, plain = (
+        np.median(np.abs(np.matmul(*mfkit.solve(nmf(dirty, loss=loss), seed=0).factors) - A))
+        for loss in (Huber(0.02), "squared")
+    )
+    assert robust < plain / 3
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (A - 0.1, {"loss": "kullback-leibler"}, "negative entries"),
+        (COUNTS, {"loss": "itakura-saito"}, "zeros.*only positive"),
+        (COUNTS, {"loss": "logistic"}, "from 0 to 1"),
+        (A, {"loss": "kullback-leibler", "right": None}, "NonNegative.*'right'"),
+        (A, {"loss": "hubber"}, "Did you mean 'huber'"),
+        (A, {"loss": lambda a, x: anp.sum(a - x)}, "one finite number for each entry"),
+        (A, {"loss": lambda a, x: np.nan * x}, "one finite number"),
+        (A, {"loss": lambda a, x: x.nonsense}, "the loss '<lambda>' raised AttributeError"),
+    ],
+)
+def test_a_loss_that_does_not_fit_is_refused(data, options, message):
+    with pytest.raises((ValueError, mfkit.core.PartError), match=message):
+        nmf(data, **options)

@@ -1,0 +1,121 @@
+import dataclasses
+import io
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+import mfkit
+from support import nmf, planted, planted_sources
+
+A = planted(6, 5)
+PROBLEMS = {
+    "plain": nmf(A.astype(np.float32), 2),
+    "symmetric": mfkit.SymmetricFactorization(A @ A.T, 2),
+    "relu": mfkit.ReLUFactorization(A, 2),
+    "heterogeneous": mfkit.HeterogeneousFactorization(
+        planted_sources()[0][:2], 2, unique_rank=[1, 0]
+    ),
+    "custom": mfkit.CustomProblem(
+        lambda u, v: ((u @ v - 1) ** 2).sum(), {"u": (3, 2), "v": (2, 4)}
+    ),
+}
+RESULT = mfkit.solve(PROBLEMS["plain"], "palm", seed=0, max_iter=2)
+
+
+def assert_identical(a, b):
+    assert (type(a), type(a.factors), type(a.status)) == (type(b), type(b.factors), type(b.status))
+    np.testing.assert_equal(vars(a), vars(b))
+    assert a.factors[0].dtype == b.factors[0].dtype
+
+
+@pytest.mark.parametrize("kind", PROBLEMS)
+def test_a_loaded_result_is_the_saved_one_and_a_warm_start(kind, tmp_path):
+    result = mfkit.solve(PROBLEMS[kind], seed=0, max_iter=3)
+    mfkit.save(result, tmp_path / "no suffix")
+    loaded = mfkit.load(tmp_path / "no suffix")
+    assert_identical(loaded, result)
+    assert mfkit.solve(PROBLEMS[kind], init=loaded, max_iter=0).objective == pytest.approx(
+        result.objective, rel=1e-4
+    )
+
+
+def test_a_file_of_format_1_always_loads(request):
+    result = mfkit.load(request.config.rootpath / "tests" / "data" / "format_1.npz")
+    np.testing.assert_allclose(result.factors.left, [[1.0], [2.0]])
+    assert (result.status, result.n_iter, result.symmetry_gap) == ("converged", 1, 0.0)
+
+
+def test_a_file_cut_short_or_changed_gives_the_right_result_or_a_clear_error(tmp_path):
+    mfkit.save(RESULT, path := tmp_path / "result.npz")
+    whole, refused = path.read_bytes(), 0
+    damaged = [whole[:size] for size in range(0, len(whole), 37)]
+    damaged += [whole[:i] + bytes([whole[i] ^ 0x55]) + whole[i + 1 :] for i in range(len(whole))]
+    for content in damaged:
+        path.write_bytes(content)
+        try:
+            assert_identical(mfkit.load(path), RESULT)
+        except ValueError as error:
+            refused += "is damaged" in str(error)
+    assert refused > len(damaged) / 2
+
+
+def rewritten(path, name, change):
+    mfkit.save(RESULT, path)
+    with zipfile.ZipFile(path) as archive:
+        entries = {entry: archive.read(entry) for entry in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for entry, content in entries.items():
+            archive.writestr(entry, change(content) if entry == name else content)
+    return path
+
+
+def as_npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def newer(content):
+    header = json.loads(np.load(io.BytesIO(content)).tobytes()) | {"format": 2}
+    return as_npy(np.frombuffer(json.dumps(header).encode(), np.uint8))
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("header.npy", newer, "format 2.*Upgrade"),
+        (
+            "factors/left.npy",
+            lambda _: as_npy(np.array([print], object)),
+            "does not hold the numbers",
+        ),
+        (
+            "factors/left.npy",
+            lambda x: x.replace(b"(6, 2), }" + b" " * 12, b"(6, 2000000000000), }"),
+            "declares",
+        ),
+    ],
+)
+def test_a_newer_format_a_pickle_and_a_huge_array_are_refused(name, change, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        mfkit.load(rewritten(tmp_path / "result.npz", name, change))
+
+
+def test_a_foreign_file_is_refused(tmp_path):
+    np.savez(tmp_path / "other.npz", x=A)
+    with pytest.raises(ValueError, match="not a result saved by mfkit"):
+        mfkit.load(tmp_path / "other.npz")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError("the disk is full")
+
+    mfkit.save(RESULT, path := tmp_path / "result.npz")
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="full"):
+        mfkit.save(dataclasses.replace(RESULT, n_iter=9), path)
+    assert_identical(mfkit.load(path), RESULT)
+    assert list(tmp_path.iterdir()) == [path]
