@@ -22,7 +22,7 @@ def escalator(size=5):
 
     rebuilt = np.array([as_frame(model.reconstruction(i)) for i in range(count)])
     print(
-        f"RMSE on the removed pixels: {np.sqrt(np.mean((rebuilt - frames)[np.isnan(seen)] ** 2)):.3f}"
+        f"RMSE on removed pixels: {np.sqrt(np.mean((rebuilt - frames)[np.isnan(seen)] ** 2)):.3f}"
     )
     figure, axes = plt.subplots(3, 4, figsize=(10, 6.2), layout="constrained")
     for column, i in zip(axes.T, range(5, count, 16), strict=True):

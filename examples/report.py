@@ -1,5 +1,6 @@
 """What the scripts that produce the docs' figures share."""
 
+import io
 import math
 import multiprocessing
 import resource
@@ -9,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 
 def table(header, rows):
@@ -48,7 +50,8 @@ def accuracy(classes, labels):
 def keep(figure, name):
     """Save a picture where the docs look for it."""
     Path("docs/images").mkdir(parents=True, exist_ok=True)
-    figure.savefig(f"docs/images/{name}.png", dpi=80)
+    figure.savefig(picture := io.BytesIO(), dpi=80)
+    Image.open(picture).convert("RGB").quantize(128).save(f"docs/images/{name}.png", optimize=True)
     print(f"saved docs/images/{name}.png")
 
 

@@ -1,4 +1,4 @@
-"""The topics of BBC news articles, and how they cluster."""
+"""The topics of BBC news articles."""
 
 import scipy.io
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -15,6 +15,3 @@ model = mfkit.NMF(5, n_init=4, random_state=0).fit(articles)
 for top, stability in zip(model.top_features(8, names=words), model.stability_, strict=True):
     print(f"stability {stability:.2f}:", *top)
 keep(mfkit.plot.bars(model, words, top=10), "topics")
-
-clusters = mfkit.SymmetricNMF(5, n_neighbors=15, random_state=0).fit(articles)
-keep(mfkit.plot.similarity(clusters.affinity_matrix_, clusters.labels_), "similarity")

@@ -197,8 +197,8 @@ def test_the_example_plugin_installs_and_is_found_through_its_entry_point(tmp_pa
 import numpy as np, mfkit, mfkit.testing
 mfkit.testing.check_regularizer(mfkit.get("regularizers", "unimodal")())
 data = np.random.default_rng(0).random((9, 12))
-right = mfkit.solve(mfkit.Factorization(data, 2, left="nonnegative", right="unimodal")).factors.right
-for row in right:
+problem = mfkit.Factorization(data, 2, left="nonnegative", right="unimodal")
+for row in mfkit.solve(problem).factors.right:
     peak = row.argmax()
     assert (np.diff(row[: peak + 1]) >= 0).all() and (np.diff(row[peak:]) <= 0).all()
 """

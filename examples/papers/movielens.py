@@ -1,6 +1,6 @@
 """Rating prediction on MovieLens-100k (Shi, Fattahi and Al Kontar, Table 4).
 
-Usage: python -m examples.papers.movielens FOLDER [validation], where FOLDER holds u.data and u.item.
+Usage: python -m examples.papers.movielens FOLDER [validation]; FOLDER holds u.data and u.item.
 Folds 0, 1 and 2 are the test sets in turn. With "validation", no rating of those folds is read:
 models train on folds 4 to 9 and are scored on fold 3, which is how their settings were chosen.
 """

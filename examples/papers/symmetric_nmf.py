@@ -91,6 +91,9 @@ def clustering():
         options |= {"affinity": "precomputed", "normalize": False}
         return lambda k, seed: SymmetricNMF(k, random_state=seed, **options)
 
+    def peer(k, seed):
+        return SpectralClustering(k, affinity="nearest_neighbors", random_state=seed)
+
     def rows():
         samples = [x for x, _ in sets]
         yield row(
@@ -99,12 +102,11 @@ def clustering():
         for solver in SOLVERS[:-1]:
             yield row(f"`{solver}`", on_graph(solver=solver))
         yield row("`auto` from a random start", on_graph(init="random"))
-        peer = lambda k, seed: SpectralClustering(
-            k, affinity="nearest_neighbors", random_state=seed
-        )  # noqa: E731
         yield row("`SpectralClustering`", peer, samples)
 
     table(["", "ORL", "COIL-20", "MNIST", "TDT2, two topics"], rows())
+    model = SymmetricNMF(10, random_state=0).fit(sets[2][0])
+    keep(mfkit.plot.similarity(model.affinity_matrix_, model.labels_), "similarity")
 
 
 if __name__ == "__main__":

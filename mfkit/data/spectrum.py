@@ -1,4 +1,4 @@
-"""Eigenvalues, eigenvectors and singular vectors of the data, by SciPy and scikit-learn."""
+"""Eigenvalues, eigenvectors and singular vectors of the data, through its own product."""
 
 import math
 import warnings
@@ -9,6 +9,8 @@ import scipy.sparse
 
 from mfkit.core.arrays import Array
 from mfkit.data.base import Data
+
+_POWER_STEPS = 4
 
 
 def _operator(data: Data) -> Any:
@@ -61,10 +63,22 @@ def leading_eigenvectors(data: Data, count: int, random: np.random.Generator) ->
 def leading_singular_triples(
     data: Data, count: int, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Return up to `count` left vectors as rows, singular values, and right vectors as rows."""
-    from sklearn.utils.extmath import randomized_svd
+    """Return up to `count` left vectors as rows, singular values, and right vectors as rows.
 
-    count, seed = min(count, *data.shape), int(random.integers(2**32))
-    u, values, v = randomized_svd(data.matrix, count, n_iter=4, random_state=seed)
+    This is the randomised subspace iteration of Halko, Martinsson and Tropp. It needs only the
+    data's own product, so it runs on all cores, and wherever the data lives.
+    """
+    short, count = int(np.argmin(data.shape)), min(count, *data.shape)
+    scale = math.sqrt(data.squared_norm) or 1.0
+    sketch = random.standard_normal((min(count + 10, *data.shape), data.shape[short]))
+    for remaining in range(_POWER_STEPS, -1, -1):
+        basis = np.ascontiguousarray(np.linalg.qr(sketch.T)[0].T, data.dtype)
+        image = data.cross(1 - short, basis) / scale
+        sketch = data.cross(short, image) / scale if remaining else sketch
+    squares, rotation = np.linalg.eigh(np.dot(*(x.astype(np.float64) for x in (image, image.T))))
+    values, rotation = np.sqrt(np.maximum(squares[::-1][:count], 0)), rotation.T[::-1][:count]
+    inverse = np.divide(1, values, out=np.zeros(count), where=values > 1e-7 * values[0])
+    near, far = rotation @ basis, inverse[:, None] * rotation @ image
+    left, right = (x.astype(data.dtype) for x in ((far, near) if short else (near, far)))
     # Zeros stand for the missing entries, which shrinks the singular values by their share.
-    return u.T, values.astype(np.float64) / data.known_share, v
+    return left, scale * values / data.known_share, right

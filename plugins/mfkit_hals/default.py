@@ -13,9 +13,9 @@ from mfkit_hals.multiplicative import Multiplicative
 def fastest(problem: Problem) -> OuterLoop:
     """Return the fastest sweep, with continuation where it applies, and then extrapolation."""
     multiplicative = Multiplicative(inertia=0.85)
-    if isinstance(problem, TwoFactorProblem) and problem.fit.loss.positive:
-        if all(b.fixed or multiplicative.accepts(problem, b) for b in problem.blocks):
-            return Alternating(multiplicative)
+    positive = isinstance(problem, TwoFactorProblem) and problem.fit.loss.positive
+    if positive and all(b.fixed or multiplicative.accepts(problem, b) for b in problem.blocks):
+        return Alternating(multiplicative)
     sweep = fastest_sweep(problem)
     # Momentum while the support tightens undoes the gain of tightening it slowly.
     return Continuation(sweep, then=Extrapolated(sweep))

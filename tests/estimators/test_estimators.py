@@ -35,7 +35,7 @@ def test_a_frame_keeps_its_labels_and_a_faulty_column_is_named(kind):
     assert kind(3).fit(frame).feature_names_in_.tolist() == list(frame.columns)
     with pytest.raises(TypeError, match="column 'name'"):
         kind(3).fit(frame.assign(name="text"))
-    with pytest.raises(ValueError, match="infinite.*column 'c4'"):
+    with pytest.raises(ValueError, match=r"infinite.*column 'c4'"):
         kind(3).fit(frame.assign(c4=np.inf))
 
 
