@@ -31,7 +31,7 @@ from mfkit.regularizers import (
     UnitBall,
 )
 from mfkit.selection import restarts, select_rank
-from mfkit.storage import load, save
+from mfkit.storage import Snapshot, load, save
 
 if TYPE_CHECKING:
     from mfkit.estimators import (
@@ -72,6 +72,7 @@ __all__ = [
     "Regularizer",
     "Result",
     "Simplex",
+    "Snapshot",
     "Status",
     "SymmetricFactorization",
     "SymmetricNMF",

@@ -145,7 +145,7 @@ class NNDSVD(Initializer):
             return x
         if self.fill == "auto":
             return np.where(x > 0, x, 0.2 * x.mean())
-        mean = abs(problem.data.matrix.sum(dtype=float)) / problem.data.known_counts(0).sum()
+        mean = abs(problem.data.mean)
         noise = 1.0 if self.fill == "mean" else np.abs(random.standard_normal(x.shape)) / 100
         return np.where(x > 0, x, mean * noise)
 

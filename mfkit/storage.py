@@ -12,7 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from mfkit.core import Array
+from mfkit.core import Array, check_count
+from mfkit.core.driver import State
 from mfkit.core.result import History, Result, Status, named_factors
 from mfkit.problems import SymmetricResult
 from mfkit.problems.autoencoder import Parameters
@@ -45,9 +46,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     arrays["header"] = np.frombuffer(json.dumps(header, default=float).encode(), np.uint8)
     if any(np.asarray(x).dtype.kind not in "fu" for x in arrays.values()):
         raise TypeError("the factors and the history must be arrays of floating-point numbers.")
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {os.fspath(path)!r}: its folder does not exist.")
+    target = _target(path)
     draft = target.with_name(f".mfkit-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
@@ -59,6 +58,32 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A callback that saves the best result so far, once in `every` iterations.
+
+    After a crash, resume with ``solve(problem, init=load(path))``.
+    """
+
+    path: str | os.PathLike[str]
+    every: int = 10
+
+    def __post_init__(self) -> None:
+        check_count("every", self.every)
+        _target(self.path)
+
+    def __call__(self, state: State) -> None:
+        if state.n_iter % self.every == 0:
+            save(state.result, self.path)
+
+
+def _target(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {os.fspath(path)!r}: its folder does not exist.")
+    return target
 
 
 def _keys(name: str, count: int | None) -> list[str]:

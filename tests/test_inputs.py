@@ -1,5 +1,7 @@
 """What users bring, through every registered solver."""
 
+import io
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -11,7 +13,7 @@ import mfkit
 from mfkit import L1, L2, FitWarning, NonNegative, TopK
 from support import assert_same_factors, nmf, planted
 
-# hmf takes a list of sources, and meets the same inputs in plugins/test_hmf.py.
+# hmf takes a list of sources, and meets these inputs at the end of this file.
 SOLVERS = ["auto", *(name for name in mfkit.available("solvers") if name != "hmf")]
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
@@ -142,22 +144,22 @@ def with_entry(value):
     return data
 
 
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (with_entry(np.inf), r"2 infinite entries \(the first at row 4, column 2\)"),
-        (scipy.sparse.csc_array(with_entry(-np.inf)), "2 infinite entries.*row 4, column 2"),
-        (pd.DataFrame({"age": [1, 2], "height": [1, np.inf]}), "row 1, column 'height'"),
-        (with_entry(1j), "complex"),
-        (np.empty((0, 3)), "empty"),
-        (np.ones(3), "2-D"),
-        (np.ones((2, 2, 2)), "2-D"),
-        ([[1, 2], [3]], "rows of one length"),
-        (pd.DataFrame({"age": [1, 2], "name": ["a", "b"]}), "column 'name'"),
-        (np.full((3, 3), np.nan), "missing"),
-        (1e200 * COUNTS, "Rescale"),
-    ],
-)
+UNUSABLE = [
+    (with_entry(np.inf), r"2 infinite entries \(the first at row 4, column 2\)"),
+    (scipy.sparse.csc_array(with_entry(-np.inf)), "2 infinite entries.*row 4, column 2"),
+    (pd.DataFrame({"age": [1, 2], "height": [1, np.inf]}), "row 1, column 'height'"),
+    (with_entry(1j), "complex"),
+    (np.empty((0, 3)), "empty"),
+    (np.ones(3), "2-D"),
+    (np.ones((2, 2, 2)), "2-D"),
+    ([[1, 2], [3]], "rows of one length"),
+    (pd.DataFrame({"age": [1, 2], "name": ["a", "b"]}), "column 'name'"),
+    (np.full((3, 3), np.nan), "missing"),
+    (1e200 * COUNTS, "Rescale"),
+]
+
+
+@pytest.mark.parametrize(("data", "message"), UNUSABLE)
 def test_unusable_data_is_refused_with_its_cause(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         nmf(data)
@@ -229,3 +231,99 @@ def test_vanished_components_are_counted(solver):
 def test_a_penalty_that_rescaling_evades_gets_a_warning(penalty):
     with pytest.warns(FitWarning, match="evaded.*Bound 'right'"):
         mfkit.solve(nmf(COUNTS, left=penalty), max_iter=2)
+
+
+# The same inputs through the entry points that the tests above do not reach: hmf and the estimators.
+
+
+def through_sources(solver):
+    def run(data, rank=2):
+        problem = mfkit.HeterogeneousFactorization([data, data], rank, unique_rank=1)
+        return mfkit.solve(problem, solver, init="random", seed=0, max_iter=3, tol=0).factors.shared
+
+    return run
+
+
+def through(kind, attribute, wrap=lambda data: data, **options):
+    def run(data, rank=2):
+        model = kind(rank, random_state=0, max_iter=3, **options).fit(wrap(data))
+        return np.asarray(getattr(model, attribute))
+
+    return run
+
+
+ENTRY_POINTS = {
+    "hmf": through_sources("hmf"),
+    "heterogeneous auto": through_sources("auto"),
+    "NMF": through(mfkit.NMF, "components_", tol=0),
+    "SymmetricNMF": through(
+        mfkit.SymmetricNMF, "embedding_", tol=0, affinity="precomputed", init="random"
+    ),
+    "ReLUDecomposition": through(mfkit.ReLUDecomposition, "components_", tol=0),
+    "MatrixCompletion": through(mfkit.MatrixCompletion, "components_", tol=0),
+    "HeterogeneousMF": through(
+        mfkit.HeterogeneousMF, "shared_components_", lambda x: [x, x], tol=0, init="random"
+    ),
+    "HeterogeneousAutoencoder": through(
+        mfkit.HeterogeneousAutoencoder, "shared_embeddings_", lambda x: [x]
+    ),
+}
+every_entry_point = pytest.mark.parametrize("run", ENTRY_POINTS.values(), ids=list(ENTRY_POINTS))
+
+
+def test_every_estimator_is_in_the_table():
+    assert set(mfkit.estimators.__all__) <= set(ENTRY_POINTS)
+
+
+@every_entry_point
+def test_every_entry_point_takes_any_container_and_leaves_it_unchanged(run, subtests):
+    expected = run(read_only(COUNTS))
+    for name, convert in CONTAINERS.items():
+        with subtests.test(name):
+            given = convert(COUNTS)
+            before = pickle.dumps(given)
+            np.testing.assert_allclose(run(given), expected, atol=1e-4 * np.abs(expected).max())
+            assert pickle.dumps(given) == before
+
+
+@every_entry_point
+@pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
+def test_every_entry_point_survives_degenerate_data_and_any_scale(run, subtests):
+    scaled = {f"{scale:g}": ((scale * COUNTS).astype(np.float32), 3) for scale in (1e-15, 1e15)}
+    for name, (data, rank) in (DEGENERATE | scaled).items():
+        with subtests.test(name):
+            most = np.shape(data)[0] if run is ENTRY_POINTS["SymmetricNMF"] else rank
+            least = 2 if run is ENTRY_POINTS["HeterogeneousAutoencoder"] else 1
+            assert np.isfinite(run(data, max(min(rank, most), least))).all()
+
+
+@every_entry_point
+def test_every_entry_point_refuses_unusable_data_and_ranks(run, subtests):
+    for data, message in UNUSABLE:
+        with subtests.test(message), pytest.raises((TypeError, ValueError)):
+            run(data)
+    for rank in (0, 2.5, True):
+        with pytest.raises((TypeError, ValueError), match="must be"):
+            run(COUNTS, rank)
+
+
+EXPORTS = {
+    "empty row and column": ("name,a,b,\nx,1,2,\n,,,\ny,3,5,\nz,4,1,\n", {}),
+    "numbers as objects": ("name,a,b\nx,1,2\ny,3,5\nz,4,1\n", {"dtype": object}),
+    "spaces": ("name,a,b\nx, 1 , 2\ny,3, 5\nz,4,1 \n", {"dtype": str}),
+}
+
+
+@pytest.mark.parametrize("case", EXPORTS)
+@pytest.mark.filterwarnings("ignore:.*no data:mfkit.FitWarning")
+def test_an_exported_table_gives_the_clean_result_or_names_the_column(case):
+    text, options = EXPORTS[case]
+    frame = pd.read_csv(io.StringIO(text), index_col=0, **options)
+    if options:
+        with pytest.raises(TypeError, match=r"column 'a'.*to_numeric"):
+            nmf(frame)
+        frame = frame.apply(pd.to_numeric).astype(object)
+    got, clean = (
+        mfkit.solve(nmf(x, 1), seed=0, tol=1e-12) for x in (frame, [[1, 2], [3, 5], [4, 1]])
+    )
+    assert got.objective == pytest.approx(clean.objective)

@@ -40,5 +40,5 @@ def rows():
         yield "peak memory on TDT2 at rank 30, MB", *peaks
 
 
-if __name__ == "__main__":
+def footprint():
     table(["", "mfkit", "scikit-learn"], rows())

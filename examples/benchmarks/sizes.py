@@ -1,11 +1,14 @@
 """Memory and time on large problems, each in a process of its own, and the driver's overhead."""
 
+import tracemalloc
+
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import mfkit
 from examples import datasets
-from examples.report import in_own_process, peak_megabytes, run, table, timed
+from examples.report import in_own_process, peak_megabytes, table, timed
 
 
 def per_iteration(problem, solver="auto", count=6, **options):
@@ -55,6 +58,70 @@ def memory():
     table(["problem", "s per iteration", "peak MB"], (in_own_process(measured, *c) for c in cases))
 
 
+def nmf(data, rank):
+    return mfkit.Factorization(data, rank, left="nonnegative", right="nonnegative")
+
+
+def limit():
+    """An iteration beside its two products in BLAS, and two threads beside one."""
+    random = np.random.default_rng(0)
+    left, right = random.random((10_000, 50)), random.random((50, 5000))
+    dense = left @ right + random.random((10_000, 5000))
+    # BLAS gets the faster of the two layouts of each product.
+    pairs = [(right, dense.T), (dense, right.T)], [(left.T, dense), (dense.T, left)]
+    blas = sum(
+        min(np.median([timed(np.matmul, *p)[1] for _ in range(5)]) for p in ways) for ways in pairs
+    )
+
+    def row(name, problem):
+        both = per_iteration(problem, count=12)
+        with threadpool_limits(1):
+            one = per_iteration(problem, count=12)
+        ratio = f"{both / blas:.2f}" if name.startswith("dense") else ""
+        return name, f"{1e3 * both:.0f}", ratio, f"{one / both:.2f}"
+
+    cases = {
+        "dense 10,000 × 5,000, rank 50": nmf(dense, 50),
+        "sparse 100,000 × 20,000, 10 million entries, rank 50": nmf(
+            random_entries((100_000, 20_000), 10**7), 50
+        ),
+    }
+    header = ["data", "iteration, ms", "over its products in BLAS", "speed-up of two cores"]
+    table(header, (row(*case) for case in cases.items()))
+
+
+def grown(kind, scale):
+    """Return the seconds of an iteration, and the memory of the problem and its solve."""
+    random = np.random.default_rng(0)
+
+    def build(scale):
+        if kind == "dense rows":
+            return nmf(random.random((2000 * scale, 2000)), 20)
+        if kind == "sources":
+            return mfkit.HeterogeneousFactorization(random.random((50 * scale, 100, 60)), 3)
+        if kind == "graph edges":
+            half = random_entries((50_000 * scale,) * 2, 500_000 * scale)
+            return mfkit.SymmetricFactorization(half + half.T, 20, regularizer="nonnegative")
+        if kind == "ReLU rows":
+            return mfkit.ReLUFactorization(random_entries((2000 * scale, 2000), 10**5 * scale), 20)
+        entries = random_entries((20_000 * scale, 10_000), 500_000 * scale)
+        return nmf(mfkit.Observed(entries) if kind == "known entries" else entries, 20)
+
+    mfkit.solve(build(1), max_iter=2)  # compile
+    seconds = per_iteration(build(scale))
+    tracemalloc.start()
+    mfkit.solve(build(scale), max_iter=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds, peak])
+
+
+def growth():
+    kinds = ["dense rows", "sparse rows", "known entries", "graph edges", "ReLU rows", "sources"]
+    rows = ((kind, *np.round(grown(kind, 10) / grown(kind, 1), 1)) for kind in kinds)
+    table(["ten times the", "time per iteration grows", "memory grows"], rows)
+
+
 def relu_products():
     """An iteration has five products: a prediction and a cross term for each side, and one more."""
 
@@ -94,7 +161,3 @@ def overhead():
     whole = min(timed(mfkit.solve, problem, "hals", max_iter=count, tol=0)[1] for _ in range(3))
     micro = (f"{1e6 * seconds / count:.0f}" for seconds in (whole, steps, whole - steps))
     table(["iteration, µs", "step alone, µs", "driver and objective, µs"], [micro])
-
-
-if __name__ == "__main__":
-    run(memory, relu_products, overhead)

@@ -27,13 +27,18 @@ class State:
     objective: float
     relative_error: float
     time: float
-    _problem: Problem = field(repr=False)
+    _run: "Run" = field(repr=False)
     _point: Point = field(repr=False)
 
     @cached_property
     def factors(self) -> Any:
         """A copy of the current factors, which are feasible."""
-        return self._problem.pack(self._point)
+        return self._run.problem.pack(self._point)
+
+    @property
+    def result(self) -> Result:
+        """What `solve` would return if it stopped now. Read it during the callback."""
+        return self._run.result(Status.CALLBACK)
 
 
 class Run:
@@ -55,6 +60,10 @@ class Run:
             status = self._iterate(budget, tol, list(callbacks))
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
+        return self.result(status)
+
+    def result(self, status: Status) -> Result:
+        """Return the best point so far."""
         point, evaluation = self.best
         result = Result(
             factors=self.problem.pack(point),
@@ -83,7 +92,7 @@ class Run:
             self.records.append(record)
             if now.objective <= self.best[1].objective:
                 self.best = (point, now)
-            if any(callback(State(n_iter, *record, problem, point)) for callback in callbacks):
+            if any(callback(State(n_iter, *record, self, point)) for callback in callbacks):
                 return Status.CALLBACK
             if not solver.settled(state):
                 settled_since = n_iter + WINDOW

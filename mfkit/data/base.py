@@ -11,6 +11,7 @@ import numpy as np
 
 from mfkit.core.arrays import Array
 from mfkit.core.threads import map_shards, split
+from mfkit.data.checks import describe, stored
 from mfkit.data.tiles import DenseTile, Tile
 
 _T = TypeVar("_T")
@@ -37,11 +38,14 @@ class Data(ABC):
     lists_entries : bool
         Only the entries that `matrix` stores are known.
     largest_weight : float
+    local : bool
+        `matrix` is in this process. Otherwise it is a Dask array, and nothing may read it whole.
     """
 
     complete = True
     lists_entries = False
     largest_weight = 1.0
+    local = True
 
     def __init__(self, matrix: Any, squared_norm: float) -> None:
         self.matrix, self.squared_norm = matrix, squared_norm
@@ -82,6 +86,29 @@ class Data(ABC):
     def extremes(self) -> tuple[float, float]:
         """The smallest and the largest known entry."""
         return float(self.matrix.min()), float(self.matrix.max())
+
+    @cached_property
+    def total_sum(self) -> float:
+        """The sum of the known entries."""
+        return float(self.cross(0, np.ones((1, self.shape[1]), self.dtype)).sum(dtype=np.float64))
+
+    @property
+    def mean(self) -> float:
+        """The mean of the known entries."""
+        return self.total_sum / (self.known_share * self.shape[0] * self.shape[1])
+
+    @cached_property
+    def stored_entries(self) -> "Data | None":
+        """For complete sparse data, a view whose `map_strips` visits only what is stored."""
+        return None
+
+    def describe(self, adjective: str) -> str:
+        """Count and locate the "negative" entries."""
+        return describe(self.matrix, stored(self.matrix) < 0, adjective)
+
+    def __sizeof__(self) -> int:
+        """Tell Dask what it would cost to move this. Sparse data is held by columns too."""
+        return int(stored(self.matrix).nbytes * (1 if isinstance(self.matrix, np.ndarray) else 3))
 
     def map_strips(
         self,

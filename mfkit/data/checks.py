@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from mfkit.core.arrays import Array, inner
+from mfkit.data.cluster import is_dask
 
 # A solver holds about this many arrays of each factor's size: values, products, a best point.
 _WORKING_COPIES = 6
@@ -25,10 +27,10 @@ def as_matrix(name: str, given: Any, rank: int) -> Any:
         given = given.sparse.to_coo()
     if not scipy.sparse.issparse(given):
         array = _as_numbers(name, given)
-        check_memory(array.shape, rank, _precision(array))
+        check_memory(array.shape, rank, precision(array))
         return _as_floats(array)
-    _check_layout(name, given)
-    check_memory(given.shape, rank, _precision(given))
+    check_layout(name, given)
+    check_memory(given.shape, rank, precision(given))
     return _as_csr(given)
 
 
@@ -65,6 +67,11 @@ def describe(matrix: Any, faulty: Array, adjective: str, given: Any = None) -> s
         row, column = divmod(first, matrix.shape[1])
     if is_frame(given):
         row, column = given.index.tolist()[row], given.columns.tolist()[column]
+    return wording(count, adjective, row, column)
+
+
+def wording(count: int, adjective: str, row: Any, column: Any) -> str:
+    """Say how many entries are faulty, and where the first is."""
     entries = "entry (at" if count == 1 else "entries (the first at"
     return f"{count} {adjective} {entries} row {row!r}, column {column!r})"
 
@@ -113,26 +120,35 @@ def _from_objects(name: str, objects: Array) -> Array:
         if not isinstance(entry, str | bytes | complex | np.complexfloating):
             with suppress(TypeError, ValueError):
                 return float(entry)
-        raise TypeError(f"{name} must hold real numbers, but it holds {entry!r}.")
+        raise TypeError(
+            f"{name} must hold real numbers, but it holds {entry!r}. Drop it, or convert numbers "
+            "that are held as text with pandas.to_numeric."
+        )
 
     return np.fromiter(map(number, objects.flat), np.float64, objects.size).reshape(objects.shape)
 
 
 def _as_numbers(name: str, given: Any) -> Array:
     """Return a 2-D array of real numbers, with NaN for whatever stood for a missing value."""
+    if is_dask(given):
+        raise TypeError(
+            f"{name} is a Dask collection, which is not taken here, and is not gathered silently. "
+            "If it fits in memory, pass its .compute()."
+        )
     try:
         array = _frame_values(name, given) if is_frame(given) else np.asarray(given)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of one length: {error}") from None
     if array.dtype == object and array.ndim == 2:
         array = _from_objects(name, array)
-    _check_layout(name, array)
+    check_layout(name, array)
     if np.ma.is_masked(given):
-        array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(_precision(array)))
+        array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(precision(array)))
     return array
 
 
-def _check_layout(name: str, matrix: Any) -> None:
+def check_layout(name: str, matrix: Any) -> None:
+    """Refuse what is not a matrix of real numbers with at least one entry."""
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.")
     if 0 in matrix.shape:
@@ -142,24 +158,25 @@ def _check_layout(name: str, matrix: Any) -> None:
         raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
 
 
-def _precision(matrix: Any) -> np.dtype[Any]:
+def precision(matrix: Any) -> np.dtype[Any]:
+    """Return the dtype in which a matrix is solved."""
     return np.dtype(np.float32 if matrix.dtype.type is np.float32 else np.float64)
 
 
 def _as_floats(array: Array) -> Array:
     """Return what BLAS can read, copying only where it cannot read `array`."""
-    array = array.astype(_precision(array), copy=False)
+    array = array.astype(precision(array), copy=False)
     return array if array.flags.forc and array.flags.aligned else array.copy()
 
 
 def _as_csr(given: Any) -> Any:
-    if given.format in ("csr", "csc", "coo") and given.dtype != _precision(given):
+    if given.format in ("csr", "csc", "coo") and given.dtype != precision(given):
         # SciPy's own conversions sum duplicates first, in which small integers overflow.
         given = given.copy()
         if given.dtype == bool:
             given.sum_duplicates()
-        given.data = given.data.astype(_precision(given))
-    matrix = scipy.sparse.csr_array(given, dtype=_precision(given))
+        given.data = given.data.astype(precision(given))
+    matrix = scipy.sparse.csr_array(given, dtype=precision(given))
     arrays = (matrix.data, matrix.indices, matrix.indptr)
     if not (matrix.has_canonical_format and all(array.flags.carray for array in arrays)):
         matrix = matrix.copy()
@@ -185,11 +202,18 @@ def checked_squared_norm(name: str, matrix: Any, given: Any = None) -> float:
             f"{name} has {describe(matrix, infinite, 'infinite', given)}. "
             "Use NaN for missing values."
         )
-    # Products of the data with a factor grow as norm^1.5, and the trust region squares them.
-    low, high = (1e-20, 1e24) if matrix.dtype == np.float32 else (1e-60, 1e60)
-    if (squared_norm < low**2 or squared_norm > high**2) and entries.any():
-        raise ValueError(
-            f"{name} has entries up to {np.abs(entries).max():.3g}, but in {matrix.dtype} its "
-            f"norm must lie between {low:g} and {high:g}. Rescale it."
-        )
+    check_scale(name, squared_norm, matrix.dtype, lambda: np.abs(entries).max(initial=0))
     return squared_norm
+
+
+def check_scale(
+    name: str, squared_norm: float, dtype: np.dtype[Any], largest: Callable[[], float]
+) -> None:
+    """Refuse data that is too large or too small for its dtype, unless it is all zero."""
+    # Products of the data with a factor grow as norm^1.5, and the trust region squares them.
+    low, high = (1e-20, 1e24) if dtype == np.float32 else (1e-60, 1e60)
+    if (squared_norm < low**2 or squared_norm > high**2) and largest():
+        raise ValueError(
+            f"{name} has entries up to {largest():.3g}, but in {dtype} its norm must lie between "
+            f"{low:g} and {high:g}. Rescale it."
+        )

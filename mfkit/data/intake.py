@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array
+from mfkit.core.arrays import Array, inner
 from mfkit.core.errors import warn
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.checks import as_matrix, checked_squared_norm, describe, stored
+from mfkit.data.checks import as_matrix, check_scale, checked_squared_norm, describe, stored
+from mfkit.data.cluster import is_dask
 from mfkit.data.dense import DenseData
 from mfkit.data.masked import GappedData, WeightedData
 
@@ -50,20 +51,42 @@ def as_data(
     """Check a user's matrix and its weights. With `complete`, refuse missing entries."""
     if isinstance(given, Data):
         return given
+    if is_dask(given) and not complete:
+        from mfkit.data.partitioned import PartitionedData
+
+        if weights is not None:
+            raise TypeError("weights cannot be combined with a Dask array. Use NaN for gaps.")
+        return PartitionedData(given, rank, name)
     observed = isinstance(given, Observed)
     matrix = as_matrix(name, given.sparse if observed else given, rank)
     squared_norm = checked_squared_norm(name, matrix, given)
-    if not (observed or math.isnan(squared_norm) or weights is not None):
-        return _whole(matrix, squared_norm)
-    if complete:
-        gaps = describe(matrix, np.isnan(stored(matrix)), "missing (NaN)", given)
-        raise ValueError(
-            f"{name} {'is Observed' if observed else f'has {gaps}'}, and this problem needs every "
-            "entry. Fill the missing ones in, or drop them."
+    if complete and (observed or math.isnan(squared_norm)):
+        fault = "is Observed"
+        if not observed:
+            fault = f"has {describe(matrix, np.isnan(stored(matrix)), 'missing (NaN)', given)}"
+        raise ValueError(f"{name} {fault}, but every entry is needed. Fill in the missing ones.")
+    if weights is None and not observed:
+        data = assembled(matrix, squared_norm)
+    else:
+        data = _incomplete(
+            matrix, None if weights is None else _as_weights(weights, matrix), observed
         )
-    if weights is not None:
-        weights = _as_weights(weights, matrix)
-    return _incomplete(name, matrix, weights, observed)
+    if not data.complete:
+        if data.known_share == 0:
+            raise NoDataError(f"every entry of {name} is missing, or has a weight of zero.")
+        check_scale(name, data.squared_norm, data.dtype, lambda: max(map(abs, data.extremes)))
+    return data
+
+
+def assembled(matrix: Any, squared_norm: float) -> Data:
+    """Return the `Data` for a checked matrix, whose squared norm is NaN if it has gaps."""
+    if math.isnan(squared_norm):
+        return _incomplete(matrix, None, observed=False)
+    if not scipy.sparse.issparse(matrix):
+        return DenseData(matrix, squared_norm)
+    from mfkit.data.sparse import SparseData  # brings numba, which is slow to import
+
+    return SparseData(matrix, squared_norm)
 
 
 def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:
@@ -91,9 +114,9 @@ def check_range(data: Data, low: float, high: float, reason: str, name: str = "d
     if (low, high) == (-math.inf, math.inf) or low <= data.extremes[0] <= data.extremes[1] <= high:
         return
     smallest, largest = data.extremes
-    entries, found = stored(data.matrix), f"entries from {smallest:g} to {largest:g}"
+    found = f"entries from {smallest:g} to {largest:g}"
     if smallest < 0 <= low:
-        found = describe(data.matrix, entries < 0, "negative")
+        found = data.describe("negative")
     elif smallest == 0 < low:
         found = "zeros"
     raise ValueError(f"{name} has {found}, but {reason}.")
@@ -101,21 +124,13 @@ def check_range(data: Data, low: float, high: float, reason: str, name: str = "d
 
 def mapped(data: Data, function: Callable[[Array], Array]) -> Data:
     """Return unweighted data with `function` applied to each known entry."""
-    if not scipy.sparse.issparse(data.matrix):
-        return as_data(function(data.matrix if data.complete else data.with_gaps()), 0)
-    if not (data.lists_entries or (data.complete and function(np.zeros(1))[0] == 0)):
+    if isinstance(data, DenseData):
+        return as_data(function(data.matrix), 0)
+    if not (data.lists_entries or (data.local and data.complete and function(np.zeros(1))[0] == 0)):
         return as_data(function(data.with_gaps()), 0)
     arrays = function(data.matrix.data), data.matrix.indices, data.matrix.indptr
     matrix = scipy.sparse.csr_array(arrays, data.shape)
     return as_data(Observed(matrix) if data.lists_entries else matrix, 0)
-
-
-def _whole(matrix: Any, squared_norm: float) -> Data:
-    if not scipy.sparse.issparse(matrix):
-        return DenseData(matrix, squared_norm)
-    from mfkit.data.sparse import SparseData  # brings numba, which is slow to import
-
-    return SparseData(matrix, squared_norm)
 
 
 def _as_weights(given: Any, matrix: Any) -> Any:
@@ -140,23 +155,23 @@ def _as_weights(given: Any, matrix: Any) -> Any:
     return np.broadcast_to(weights, matrix.shape) if spreads else weights
 
 
-def _incomplete(name: str, matrix: Any, weights: Any, observed: bool) -> Data:
+def _incomplete(matrix: Any, weights: Any, observed: bool) -> Data:
     if observed:
         if weights is None and not np.isnan(matrix.data).any():
-            return _observed(name, matrix, None)
-        return _listed(name, matrix.shape, matrix.tocoo().coords, matrix.data, weights)
+            return _observed(matrix, None)
+        return _listed(matrix.shape, matrix.tocoo().coords, matrix.data, weights)
     if scipy.sparse.issparse(weights):
         where = weights.tocoo().coords
-        return _listed(name, matrix.shape, where, _look_up(matrix, where), weights)
+        return _listed(matrix.shape, where, _look_up(matrix, where), weights)
     if scipy.sparse.issparse(matrix):
         if weights is None:
-            return _gapped(name, matrix)
+            return _gapped(matrix)
         matrix = matrix.toarray()  # no larger than the weights that each of its zeros has
     known = ~np.isnan(matrix) if weights is None else ~np.isnan(matrix) & (weights > 0)
     if np.count_nonzero(known) < _SPARSE_SHARE * known.size:
-        return _listed(name, matrix.shape, np.nonzero(known), matrix[known], weights)
+        return _listed(matrix.shape, np.nonzero(known), matrix[known], weights)
     filled = np.where(known, matrix, 0)
-    values = DenseData(filled, checked_squared_norm(name, filled))
+    values = DenseData(filled, _squared_norm(filled))
     return WeightedData(values, known if weights is None else weights * known)
 
 
@@ -164,31 +179,30 @@ def _look_up(matrix: Any, where: tuple[Array, ...]) -> Array:
     return np.asarray(matrix[where]) if len(where[0]) else np.empty(0, matrix.dtype)
 
 
-def _listed(
-    name: str, shape: tuple[int, int], where: tuple[Array, ...], values: Array, weights: Any
-) -> Data:
+def _listed(shape: tuple[int, int], where: tuple[Array, ...], values: Array, weights: Any) -> Data:
     """Return the data that is known only at the positions `where`, which are in row order."""
     weights = None if weights is None else _look_up(weights, where)
     known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
     index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
     indptr = np.searchsorted(where[0][known], np.arange(shape[0] + 1)).astype(index)
     matrix = scipy.sparse.csr_array((values[known], where[1][known].astype(index), indptr), shape)
-    return _observed(name, matrix, None if weights is None else weights[known])
+    return _observed(matrix, None if weights is None else weights[known])
 
 
-def _observed(name: str, matrix: Any, weights: Array | None) -> Data:
+def _observed(matrix: Any, weights: Array | None) -> Data:
     from mfkit.data.observed import ObservedData
 
-    if matrix.nnz == 0:
-        raise NoDataError(f"every entry of {name} is missing, or has a weight of zero.")
-    return ObservedData(matrix, checked_squared_norm(name, matrix), weights)
+    return ObservedData(matrix, _squared_norm(matrix), weights)
 
 
-def _gapped(name: str, matrix: Any) -> Data:
+def _gapped(matrix: Any) -> Data:
     values, gaps = matrix.copy(), matrix.copy()
     gaps.data[:] = np.isnan(matrix.data)
     values.data[gaps.data > 0] = 0
     gaps.eliminate_zeros()
-    if gaps.nnz == matrix.shape[0] * matrix.shape[1]:
-        raise NoDataError(f"every entry of {name} is missing.")
-    return GappedData(_whole(values, checked_squared_norm(name, values)), _whole(gaps, gaps.nnz))
+    return GappedData(assembled(values, _squared_norm(values)), assembled(gaps, gaps.nnz))
+
+
+def _squared_norm(matrix: Any) -> float:
+    flat = stored(matrix).ravel(order="K")
+    return inner(flat, flat)

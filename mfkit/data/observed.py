@@ -31,7 +31,7 @@ class ObservedData(SparseData):
     def __init__(self, matrix: Any, squared_norm: float, weights: Array | None = None) -> None:
         super().__init__(matrix, squared_norm)
         self.weights = weights
-        self.largest_weight = 1.0 if weights is None else float(weights.max())
+        self.largest_weight = 1.0 if weights is None else float(weights.max(initial=0))
 
     @property
     def weight_matrix(self) -> Any:

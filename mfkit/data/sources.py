@@ -28,6 +28,11 @@ def as_sources(given: Any, rank: int) -> tuple[list[Data | None], list[tuple[int
                 f"{columns} and source {first} has {width}."
             )
     _check_labels(given)
+    if (
+        any(data and not data.local for data in sources)
+        and len({d.dtype for d in sources if d}) > 1
+    ):
+        raise TypeError("sources on Dask must all be float32, or none. Convert them with .astype.")
     if len({data.dtype for data in sources if data}) > 1:
         sources = [data and mapped(data, lambda x: x.astype(float, copy=False)) for data in sources]
     return sources, [(rows, width) for rows, _ in shapes]

@@ -26,6 +26,12 @@ class SparseData(Data):
         """The transpose of `matrix`, in CSR."""
         return self.matrix.T.tocsr()
 
+    @cached_property
+    def stored_entries(self) -> Data | None:
+        from mfkit.data.observed import ObservedData
+
+        return ObservedData(self.matrix, self.squared_norm) if self.complete else None
+
     def cross(self, side: int, other: Array) -> Array:
         matrix, rank = self.transposed if side else self.matrix, len(other)
         cross = np.empty((rank, self.shape[side]), self.dtype)

@@ -8,10 +8,11 @@ import scipy.sparse
 
 from mfkit.core.arrays import epsilon, inner
 from mfkit.data.base import Data
+from mfkit.data.checks import stored
 from mfkit.data.intake import Observed, as_data
 from mfkit.data.masked import GappedData
 
-_BAND = 256
+_PROBES = 8
 
 
 def _weights(data: Data) -> Any:
@@ -23,21 +24,22 @@ def _weights(data: Data) -> Any:
 
 def asymmetry(data: Data) -> float:
     """Return ``‖data − data.T‖ / ‖data‖`` over the pairs of which both entries are known."""
-    matrix, weights = data.matrix, None if isinstance(data, GappedData) else _weights(data)
-    if scipy.sparse.issparse(matrix):
-        difference = (matrix - matrix.T).tocsr()
-        if isinstance(data, GappedData):
-            difference -= difference * (data.gaps.matrix + data.gaps.matrix.T > 0)
-        elif weights is not None:
-            difference = difference * (weights > 0) * (weights.T > 0)
-        total = inner(difference.data, difference.data)
+    if data.complete:  # a few random probes estimate it, with no pass over the transpose
+        probes = (
+            np.random.default_rng(0).standard_normal((_PROBES, data.shape[0])).astype(data.dtype)
+        )
+        difference = data.cross(0, probes) - data.cross(1, probes)
+        return math.sqrt(inner(difference, difference) / _PROBES / (data.squared_norm or 1.0))
+    if not data.local:
+        raise TypeError("a Dask array with missing entries needs a number for coupling.")
+    matrix = data.matrix
+    if isinstance(data, GappedData):
+        difference = matrix - matrix.T
+        entries = (difference - difference * (data.gaps.matrix + data.gaps.matrix.T > 0)).data
     else:
-        total = 0.0
-        for band in (slice(at, at + _BAND) for at in range(0, len(matrix), _BAND)):
-            difference = matrix[band] - matrix[:, band].T
-            if weights is not None:
-                difference *= (weights[band] > 0) & (weights[:, band].T > 0)
-            total += inner(difference, difference)
+        known = _weights(data) > 0
+        entries = stored((matrix - matrix.T) * known * known.T)
+    total = inner(entries, entries)
     return math.sqrt(total / (data.squared_norm or 1.0))
 
 

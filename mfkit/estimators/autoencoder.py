@@ -87,7 +87,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         checked = self._checked_sources(sources)
         datas = [data for data in checked if data]
         count = sum(float(data.known_counts(0).sum()) for data in datas)
-        mean = sum(float(data.matrix.sum(dtype=float)) for data in datas) / count
+        mean = sum(data.total_sum for data in datas) / count
         square = sum(data.squared_norm for data in datas) / count
         self._scale = math.sqrt(max(square - mean**2, 1e-6 * square)) or 1.0
         self._range = min(d.extremes[0] for d in datas), max(d.extremes[1] for d in datas)

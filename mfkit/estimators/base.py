@@ -13,22 +13,31 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mfkit.core import Array, Problem, check_count
 from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
-from mfkit.data import Observed
+from mfkit.data import Observed, as_data, check_range
 from mfkit.data.checks import as_matrix, describe, is_frame, stored
+from mfkit.data.cluster import is_dask
 
 
 class Estimator(BaseEstimator):
     """The base of all of mfkit's estimators."""
 
+    _takes_dask = False
+
     def _validated(self, given: Any, *, reset: bool, nonnegative: bool = False) -> Any:
         """Check or record the features of `given`, and return it as a matrix or an `Observed`."""
         if not reset:
             check_is_fitted(self)
+        if is_dask(given) and self._takes_dask:
+            data = as_data(given, 0, name="X")
+            validate_data(self, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
+            check_range(data, 0, np.inf, f"{type(self).__name__} needs nonnegative data", "X")
+            return data
         raw = given.sparse if isinstance(given, Observed) else given
         # scikit-learn words the errors that its users know. It would drop a mask, though,
         # and would not name a faulty column.
         if (
             is_frame(raw)
+            or is_dask(raw)
             or isinstance(raw, np.ma.MaskedArray | np.matrix)
             or scipy.sparse.issparse(raw)
         ):
@@ -76,6 +85,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     """A transformer that learns `components_` from nonnegative data with gaps."""
 
     components_: Array
+    _takes_dask = True
 
     def fit(self, X: Any, y: Any = None, **options: Any) -> Any:
         """Learn the components of `X`, of shape (n_samples, n_features); see `fit_transform`."""

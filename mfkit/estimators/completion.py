@@ -75,7 +75,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         rank, random = check_count("n_components", self.n_components), self._seed()
         data = as_data(self._validated(X, reset=True), rank, name="X")
         count = float(data.known_counts(0).sum())
-        self.mean_ = float(data.matrix.sum(dtype=float)) / count if self.offsets else 0.0
+        self.mean_ = data.mean if self.offsets else 0.0
         data, start = self._centred(data), None
         self._spread = math.sqrt(data.squared_norm / count) or 1.0
         if isinstance(self.l2, str):

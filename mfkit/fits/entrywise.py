@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, QuadraticModel, inner
 from mfkit.core.errors import call_part
@@ -37,11 +36,8 @@ class EntrywiseFit(Fit):
         super().__init__(data, loss)
         self.shares_gram = data.complete and loss.bound is not None and not loss.reweights
         self.visited, self.slope = data, 0.0
-        if loss.slope_at_zero and data.complete and scipy.sparse.issparse(data.matrix):
-            from mfkit.data.observed import ObservedData
-
-            self.visited = ObservedData(data.matrix, data.squared_norm)
-            self.slope = loss.slope_at_zero
+        if loss.slope_at_zero and data.stored_entries:
+            self.visited, self.slope = data.stored_entries, loss.slope_at_zero
 
     def bind(self, job: Job, *constants: float) -> Job:
         """Return the job that calls ``job(loss, *constants, tile, …)``."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,8 @@ from mfkit.core.loss import as_loss
 from mfkit.data import Data, as_dense, check_domain, warn_of_empty_lines
 from mfkit.data.sources import as_sources, typical_size
 from mfkit.fits import fit_for
+from mfkit.problems.sites import Sites, WorkerSites
 from mfkit.problems.source import Local, Source
-
-_T = TypeVar("_T")
 
 # Entries that differ in size by more than this are taken to be in different units.
 _UNITS_APART = 100.0
@@ -47,7 +46,7 @@ class HeterogeneousFactorization(Problem):
 
     Parameters
     ----------
-    sources : list of array-like, SciPy sparse or Observed, each of shape (m_i, n)
+    sources : list of array-like, SciPy sparse, Observed or Dask arrays, each of shape (m_i, n)
         They share their columns. NaN marks a missing entry.
     shared_rank : int
     unique_rank : int or list of int, optional
@@ -65,6 +64,8 @@ class HeterogeneousFactorization(Problem):
     ----------
     sources : dict of int to Source
         Those that have data, by position.
+    sites : Sites
+        Runs a function beside each of them.
     """
 
     default_start = "projectors"
@@ -95,6 +96,8 @@ class HeterogeneousFactorization(Problem):
         if len(self.unique_ranks) != len(checked):
             raise ValueError(f"unique_rank has {len(ranks)} entries for {len(checked)} sources.")
         self.sources = self._sources({i: data for i, data in enumerate(checked) if data}, balance)
+        local = all(source.fit.data.local for source in self.sources.values())
+        self.sites = (Sites if local else WorkerSites)(list(self.sources.values()))
         self.dtype = next(iter(self.sources.values())).fit.data.dtype
         shape = self.shared_rank, self.shapes[0][1]
         known = () if shared is None else _shaped("shared", shared, shape, self.dtype)
@@ -121,23 +124,12 @@ class HeterogeneousFactorization(Problem):
             warn(f"{len(empty)} columns have no data in any source (the first is {empty[0]}).")
         return sources
 
-    def visit(self, work: Callable[..., _T], point: Point, *message: Any) -> list[_T]:
-        """Return ``work(source, shared, local, *message)`` for each source."""
-        pairs = zip(self.sources.values(), point.values[1::2], point.values[2::2], strict=True)
-        return [work(source, point[0], Local(*local), *message) for source, *local in pairs]
-
-    def update(
-        self, work: Callable[..., Local], point: Point, shared: Array, *message: Any
-    ) -> Point:
-        """Return the point with `shared`, and with what `visit` gives as each source's unknowns."""
-        return Point([shared, *(x for local in self.visit(work, point, *message) for x in local)])
-
     def measure(self, point: Point) -> Evaluation:
         return point.remember(None, self, lambda: self._measure(point))
 
     def _measure(self, point: Point) -> Evaluation:
         objective, error, resolution = map(
-            sum, zip(*self.visit(Source.measure, point), strict=True)
+            sum, zip(*self.sites.visit(Source.measure, point), strict=True)
         )
         total = sum(source.fit.data.squared_norm for source in self.sources.values())
         penalty = self.l2 / 2 * inner(point[0], point[0])
@@ -150,7 +142,7 @@ class HeterogeneousFactorization(Problem):
         point = super().start(values, random)
         if not self.blocks[0].fixed:
             point = Point([_revived(point[0], random), *point.values[1:]])
-        return self.update(_orthogonal, point, point[0], int(random.integers(2**63)))
+        return self.sites.update(_orthogonal, point, point[0], int(random.integers(2**63)))
 
     def random_factors(self, random: np.random.Generator) -> HeterogeneousFactors:
         """Small Gaussian factors, as in the paper."""
@@ -160,6 +152,7 @@ class HeterogeneousFactorization(Problem):
         return self.pack(Point(0.3 * x / math.sqrt(self.shapes[0][1]) for x in values))
 
     def pack(self, point: Point) -> HeterogeneousFactors:
+        point = self.sites.gathered(point)
         rank, places = self.shared_rank, {i: 1 + 2 * k for k, i in enumerate(self.sources)}
         factors = HeterogeneousFactors(point[0].copy(), [], [], [])
         for i, ((m, n), own) in enumerate(zip(self.shapes, self.unique_ranks, strict=True)):

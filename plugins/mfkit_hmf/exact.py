@@ -28,11 +28,13 @@ class ExactAlternating(OuterLoop):
     def step(self, problem: Problem, point: Point, state: Any) -> Point:
         assert isinstance(problem, HeterogeneousFactorization)
         if problem.blocks[0].fixed:
-            return problem.update(_respond, point, point[0], point[0], point[0])
-        gram, cross = (sum(parts) for parts in zip(*problem.visit(_schur, point), strict=True))
+            return problem.sites.update(_respond, point, point[0], point[0], point[0])
+        gram, cross = (
+            sum(parts) for parts in zip(*problem.sites.visit(_schur, point), strict=True)
+        )
         solved = _rows(np.linalg.solve(*_definite(gram, cross, point[0], problem.l2)))
         shared = (solved if problem.l2 else _orthonormal(solved)).astype(problem.dtype)
-        return problem.update(_respond, point, shared, solved, shared)
+        return problem.sites.update(_respond, point, shared, solved, shared)
 
 
 # Below, a system has a Gram matrix (1 or n, rank, rank) and a cross term (n, rank, 1).

@@ -70,11 +70,11 @@ class CorrectedGradient(OuterLoop):
         assert isinstance(problem, HeterogeneousFactorization)
         beta = 0.0 if problem.l2 else float(self.beta)
         rule = _Rule(float(self.step_size or 0.5), beta, self.step_size is None)
-        return _State(rule, float(np.mean(problem.visit(_unit, point, rule))))
+        return _State(rule, float(np.mean(problem.sites.visit(_unit, point, rule))))
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         assert isinstance(problem, HeterogeneousFactorization)
-        gradients = problem.visit(_shared_gradient, point, state.rule)
+        gradients = problem.sites.visit(_shared_gradient, point, state.rule)
         gradient = np.mean(gradients, axis=0) + problem.l2 / len(gradients) * point[0]
         if problem.blocks[0].fixed:
             gradient[:] = 0
@@ -83,7 +83,7 @@ class CorrectedGradient(OuterLoop):
         for _ in range(60):
             rule = state.rule
             shared = point[0] - rule.step / state.shared_unit * gradient
-            new = problem.update(_descend, point, shared, shared, rule)
+            new = problem.sites.update(_descend, point, shared, shared, rule)
             if state.objective is None:
                 return new
             objective = _objective(problem, new, rule)
@@ -117,7 +117,7 @@ def _penalty(source: Source, shared: Array, local: Local, rule: _Rule) -> float:
 
 
 def _objective(problem: HeterogeneousFactorization, point: Point, rule: _Rule) -> float:
-    return problem.measure(point).objective + sum(problem.visit(_penalty, point, rule))
+    return problem.measure(point).objective + sum(problem.sites.visit(_penalty, point, rule))
 
 
 def _component_gradient(source: Source, shared: Array, local: Local, rule: _Rule) -> Array:

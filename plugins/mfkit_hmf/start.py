@@ -23,12 +23,12 @@ class Projectors(Initializer):
             raise UnsupportedError(f"{self!r} starts only a HeterogeneousFactorization.")
         block, seed = problem.blocks[0], int(random.integers(2**63))
         blank = Point(np.zeros(each.shape, problem.dtype) for each in problem.blocks)
-        bases, sizes = zip(*problem.visit(_basis, blank, seed), strict=True)
+        bases, sizes = zip(*problem.sites.visit(_basis, blank, seed), strict=True)
         # A penalty is least where scores and components are of one size.
         size = float(np.sqrt(np.linalg.norm(sizes))) if problem.l2 else 1.0
         shared = size * _leading(np.concatenate(bases), problem.shared_rank)
         shared = block.fill(block.take(shared))
-        return problem.pack(problem.update(_project, blank, shared, shared, seed))
+        return problem.pack(problem.sites.update(_project, blank, shared, shared, seed))
 
 
 def _basis(source: Source, shared: Array, local: Local, seed: int) -> tuple[Array, float]:

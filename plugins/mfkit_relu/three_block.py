@@ -42,6 +42,8 @@ class ThreeBlock(OuterLoop):
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, ReLUFactorization) or not problem.data.complete:
             raise UnsupportedError("3B-NMD takes only a ReLUFactorization of complete data.")
+        if not problem.data.local:
+            raise UnsupportedError("3B-NMD stores the whole slack, so it cannot run on Dask.")
         for block in problem.blocks:
             if block.smooth or block.pinned or not ANLS().accepts(problem, block):
                 raise UnsupportedError(

@@ -1,0 +1,37 @@
+# Build with: mkdocs build --strict -f .mkdocs.yml
+site_name: mfkit
+site_dir: .site
+nav:
+  - index.md
+  - Use:
+      - scripting.md
+      - estimators.md
+      - solvers.md
+      - dask.md
+      - inputs.md
+      - saving.md
+  - Build on it:
+      - composing.md
+      - compatibility.md
+      - extending.md
+      - architecture.md
+  - Evidence:
+      - papers.md
+      - performance.md
+      - data.md
+  - api.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., plugins]
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true

@@ -1,0 +1,29 @@
+"""Run every benchmark, or those that are named: python -m examples.benchmarks [NAME ...]."""
+
+import os
+import warnings
+
+import threadpoolctl
+
+from examples.benchmarks import applications, cluster, footprint, races, sizes
+from examples.report import run
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for blas in threadpoolctl.threadpool_info():
+        print(
+            os.cpu_count(),
+            "cores;",
+            *(blas.get(key) for key in ("prefix", "version", "architecture")),
+        )
+    run(
+        *(races.double, races.single, races.defaults, races.small, races.curves),
+        *(races.rcppml, races.counts, applications.completion, applications.clustering),
+        *(sizes.limit, sizes.growth, sizes.memory, sizes.relu_products, sizes.overhead),
+        *(
+            footprint.footprint,
+            cluster.larger_than_memory,
+            cluster.beside_threads,
+            cluster.long_run,
+        ),
+    )

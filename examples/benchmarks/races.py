@@ -1,0 +1,160 @@
+"""NMF beside its peers: the time of the whole call to reach 1.001 times the peer's final error."""
+
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+
+import joblib
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.io
+import scipy.sparse
+from sklearn.decomposition import NMF
+
+import mfkit
+from examples import datasets
+from examples.report import keep, table, timed
+
+RUNS = 5
+HEADER = ["data", "rank", "peer, s", "mfkit, s", "times sooner", "range"]
+CASES = {
+    "CBCL": (datasets.cbcl, 49),
+    "ORL 112 × 92": (lambda: datasets.labelled("ORL_112x92")[0], 40),
+    "TDT2": (lambda: datasets.labelled("TDT2")[0], 30),
+    "log1p of pbmc": (lambda: datasets.pbmc().log1p(), 20),
+}
+R_PROGRAM = """
+arguments <- commandArgs(TRUE); setwd(arguments[1]); library(Matrix); library(RcppML)
+data <- readRDS("data.rds"); setRcppMLthreads(as.integer(arguments[4]))
+time <- system.time(fit <- nmf(data, as.integer(arguments[2]), seed = as.integer(arguments[3]), verbose = FALSE))
+writeBin(c(time[["elapsed"]], t(fit$w), t(fit$d * fit$h)), "fit.bin")
+"""
+
+
+def frobenius(data, left, right):
+    """Return the relative error, computed from the factors alone."""
+    data, left, right = (x.astype(np.float64) for x in (data, left, right))
+    total, overlap = (data * data).sum(), np.vdot(data @ right.T, left)
+    return np.sqrt(1 + (np.vdot(left.T @ left, right @ right.T) - 2 * overlap) / total)
+
+
+def divergence(counts, left, right):
+    stored = counts.tocoo()
+    predicted = sum(u[stored.row] * v[stored.col] for u, v in zip(left.T, right, strict=True))
+    ratio = stored.data / np.maximum(predicted, np.finfo(np.float32).eps)  # as in scikit-learn
+    return stored.data @ (np.log(ratio) - 1) + left.sum(axis=0) @ right.sum(axis=1)
+
+
+def ours(data, rank, loss="squared", **options):
+    problem = mfkit.Factorization(data, rank, left="nonnegative", right="nonnegative", loss=loss)
+    return mfkit.solve(problem, **options)
+
+
+def scikit_learn(data, rank, start, seed, count=200, **options):
+    model, (w, h) = NMF(rank, init="custom", tol=0, max_iter=count, **options), start
+    left, seconds = timed(model.fit_transform, data, W=w.copy(), H=h.copy())
+    return (left, model.components_), seconds
+
+
+def race(name, data, rank, peer=scikit_learn, loss="squared"):
+    error, field = (frobenius, "relative_error") if loss == "squared" else (divergence, "objective")
+    ours(data, rank, loss, max_iter=3)  # compile
+
+    def once(seed):
+        start = ours(data, rank, loss, seed=seed, max_iter=0).factors
+        factors, theirs = peer(data, rank, start, seed)
+        goal = 1.001 * error(data, *factors)
+        # float32 rounds the running error, so stop a hair later than it says.
+        aim = goal * (1 - 100 * np.finfo(data.dtype).eps)
+        stop = {"tol": 0, "callback": lambda state: getattr(state, field) <= aim}
+        result, own = timed(ours, data, rank, loss, init=start, **stop)
+        own = own if error(data, *result.factors) <= goal else np.inf
+        return theirs, own, theirs / own
+
+    runs = np.array([once(seed) for seed in range(RUNS)])
+    theirs, own, ratio = np.median(runs, axis=0)
+    spread = f"{runs[:, 2].min():.1f}–{runs[:, 2].max():.1f}"
+    return name, rank, f"{theirs:.3g}", f"{own:.3g}", f"{ratio:.1f}", spread
+
+
+def double():
+    table(HEADER, (race(name, load(), rank) for name, (load, rank) in CASES.items()))
+
+
+def single():
+    table(HEADER, (race(name, load().astype("f4"), rank) for name, (load, rank) in CASES.items()))
+
+
+def small():
+    random = np.random.default_rng(0)
+    noise, planted = random.random((100, 50)), random.random((100, 5)) @ random.random((5, 50))
+    cases = {"100 × 50, uniform": noise, "100 × 50, rank 5 and noise": planted + 0.1 * noise}
+    table(HEADER, (race(name, data, 5) for name, data in cases.items()))
+
+
+def defaults():
+    """Both libraries' NMF with nothing set but the rank, and each stopping when it likes."""
+
+    def row(name, data, rank):
+        mfkit.NMF(rank, max_iter=2).fit(data)  # compile
+        cells = []
+        for kind in (NMF, mfkit.NMF):
+            left, seconds = timed((model := kind(rank, random_state=0)).fit_transform, data)
+            cells += [f"{seconds:.2f}", f"{frobenius(data, left, model.components_):.4f}"]
+        return name, *cells
+
+    header = ["data", "scikit-learn, s", "error", "mfkit, s", "error"]
+    table(header, (row(name, load(), rank) for name, (load, rank) in CASES.items()))
+
+
+def counts():
+    peer = partial(scikit_learn, solver="mu", beta_loss="kullback-leibler")
+    table(HEADER, [race("pbmc counts", datasets.pbmc(), 20, peer, "kullback-leibler")])
+
+
+def rcppml():
+    """RcppML at its defaults. It takes no start, so mfkit begins from a random one of its own."""
+    probe = ["Rscript", "-e", "library(RcppML)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print("skipped: Rscript with RcppML is not installed (Debian: r-cran-rcppml)")
+        return
+
+    def row(name):
+        (load, rank), folder = CASES[name], tempfile.TemporaryDirectory()
+        scipy.io.mmwrite(f"{folder.name}/data.mtx", data := load(), field="real")
+        convert = (
+            'saveRDS(as(Matrix::readMM("data.mtx"), "CsparseMatrix"), "data.rds", compress = FALSE)'
+        )
+        subprocess.run(["Rscript", "-e", convert], cwd=folder.name, check=True)
+
+        def peer(data, rank, start, seed):
+            arguments = [folder.name, *map(str, (rank, seed + 1, joblib.cpu_count()))]
+            subprocess.run(
+                ["Rscript", "-e", R_PROGRAM, *arguments], check=True, capture_output=True
+            )
+            seconds, left, right = np.split(
+                np.fromfile(f"{folder.name}/fit.bin"), [1, 1 + rank * data.shape[0]]
+            )
+            return (left.reshape(-1, rank), right.reshape(rank, -1)), seconds[0]
+
+        with folder:
+            return race(name, data, rank, peer)
+
+    table(HEADER, map(row, ["TDT2", "log1p of pbmc"]))
+
+
+def curves():
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    for ax, name in zip(axes, ["CBCL", "log1p of pbmc"], strict=True):
+        data, rank = CASES[name][0](), CASES[name][1]
+        start = factors = ours(data, rank, seed=0, max_iter=0).factors
+        history, points = ours(data, rank, init=start, tol=0, max_iter=200).history, [(0, 0)]
+        for count in (3, 3, 6, 13, 25, 50, 100):
+            factors, seconds = scikit_learn(data, rank, factors, 0, count)
+            points.append((points[-1][0] + seconds, frobenius(data, *factors)))
+        ax.semilogx(history.time[3:], history.relative_error[3:], label="mfkit")
+        ax.semilogx(*np.transpose(points[1:]), "o-", label="scikit-learn")
+        ax.set(title=name, xlabel="seconds", ylabel="relative error")
+    axes[0].legend()
+    keep(figure, "error_against_time")

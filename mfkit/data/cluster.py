@@ -1,0 +1,46 @@
+"""The little that mfkit asks of Dask: a client if there is one, and delayed calls."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+
+def is_dask(given: Any) -> bool:
+    """Say whether `given` is a Dask collection, without importing Dask."""
+    return "dask" in sys.modules and hasattr(given, "__dask_graph__")
+
+
+def client() -> Any:
+    """Return the `Client` that Dask would use, or None for its local scheduler."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "who_has") else None
+
+
+def later(function: Callable[..., Any], *tasks: Any, **constants: Any) -> Any:
+    """Return the task ``function(*tasks, **constants)``. Dask does not look into `constants`."""
+    from dask import delayed
+
+    call = functools.partial(function, **constants)
+    return delayed(call, name=function.__name__.strip("_"), pure=False)(*tasks)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def constant(value: Any) -> Any:
+    """Return a task that is `value`, which then travels once however many tasks take it."""
+    return later(_identity, value=value)
+
+
+def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
+    """Return the results of `tasks` or, with `persist`, tasks whose results stay on the workers."""
+    import dask
+
+    with warnings.catch_warnings():  # factors belong in the graph: a lost worker cannot lose them
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))
