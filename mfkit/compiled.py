@@ -14,7 +14,18 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-__all__ = ["Width", "add_scaled", "inline", "kernel", "lanes", "load", "store", "zeros"]
+__all__ = [
+    "Width",
+    "add_scaled",
+    "dot",
+    "inline",
+    "kernel",
+    "lanes",
+    "load",
+    "prefetch",
+    "store",
+    "zeros",
+]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Width = tuple[int, ...]
@@ -113,3 +124,36 @@ def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
         return builder.fadd(arguments[0], product, flags=["contract"])
 
     return total(total, scale, value), generate
+
+
+@intrinsic
+def dot(_: Any, a: Any, b: Any) -> Any:
+    """``dot(a, b)``: the sum of the products of two runs of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags, vector = ["contract", "reassoc", "nsz"], arguments[0].type
+        name = f"llvm.vector.reduce.fadd.v{a.count}f{a.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        products = builder.fmul(*arguments, flags=flags)
+        return builder.call(reduce, [ir.Constant(vector.element, 0), products], fastmath=flags)
+
+    return a.dtype(a, b), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
+    """``prefetch(array, row, column, width)``: start fetching what `load` will soon be asked for."""
+    size = width.count * array.dtype.bitwidth // 8
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, number = (
+            _address(context, builder, signature, arguments, ir.IntType(8)),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, size, 64):  # for reading, into every level of the data cache
+            builder.call(fetch, [builder.gep(address, [number(line)]), *map(number, (0, 3, 1))])
+
+    return types.none(array, row, column, width), generate

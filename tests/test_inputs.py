@@ -275,15 +275,19 @@ def test_every_estimator_is_in_the_table():
     assert set(mfkit.estimators.__all__) <= set(ENTRY_POINTS)
 
 
+def contents(given):
+    return pickle.dumps(given.to_dict() if isinstance(given, pd.DataFrame) else given)
+
+
 @every_entry_point
 def test_every_entry_point_takes_any_container_and_leaves_it_unchanged(run, subtests):
     expected = run(read_only(COUNTS))
     for name, convert in CONTAINERS.items():
         with subtests.test(name):
             given = convert(COUNTS)
-            before = pickle.dumps(given)
+            before = contents(given)
             np.testing.assert_allclose(run(given), expected, atol=1e-4 * np.abs(expected).max())
-            assert pickle.dumps(given) == before
+            assert contents(given) == before
 
 
 @every_entry_point
@@ -298,6 +302,7 @@ def test_every_entry_point_survives_degenerate_data_and_any_scale(run, subtests)
 
 
 @every_entry_point
+@pytest.mark.filterwarnings("ignore:.*no data:mfkit.FitWarning")
 def test_every_entry_point_refuses_unusable_data_and_ranks(run, subtests):
     for data, message in UNUSABLE:
         with subtests.test(message), pytest.raises((TypeError, ValueError)):

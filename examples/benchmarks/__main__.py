@@ -10,7 +10,7 @@ from examples.report import run
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for blas in threadpoolctl.threadpool_info():
+    for blas in threadpoolctl.ThreadpoolController().select(user_api="blas").info():
         print(
             os.cpu_count(),
             "cores;",

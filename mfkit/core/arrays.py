@@ -1,5 +1,6 @@
 """The array type of blocks, and reductions that are safe in float32."""
 
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -22,6 +23,7 @@ def norm(a: Array) -> float:
     return math.sqrt(inner(a, a))
 
 
+@functools.cache
 def epsilon(dtype: Any) -> float:
     """Return the relative spacing of the numbers of a floating-point type."""
     return float(np.finfo(dtype).eps)

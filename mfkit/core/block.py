@@ -80,7 +80,7 @@ class Block:
         whole[self.free], whole[list(self.pinned)] = x, list(self.pinned.values())
         return whole
 
-    @property
+    @cached_property
     def closed_form(self) -> ClosedForm | None:
         """The regularizer as compiled kernels take it, if they do."""
         return self.regularizer.closed_form(self.shape[1])
@@ -105,7 +105,8 @@ class Block:
 
     def _value(self, regularizer: Regularizer, x: Array) -> float:
         value = call_part(regularizer, regularizer.value, x)
-        if np.ndim(value) != 0 or value is None or (math.isnan(value) and _finite(x)):
+        is_number = isinstance(value, float) or (value is not None and np.ndim(value) == 0)
+        if not is_number or (math.isnan(value) and _finite(x)):
             raise PartError(
                 f"the value of {regularizer!r} on block {self.name!r} is {value!r}, not one number."
             )

@@ -62,5 +62,7 @@ class ClosedForm(NamedTuple):
 
 def _held(number: float, x: Array) -> float:
     """Limit `number` to the range of the dtype of `x`, so that NumPy's cast does not overflow."""
+    if abs(number) < 1e4:
+        return float(number)
     largest = float(np.finfo(x.dtype).max)
     return min(max(float(number), -largest), largest)

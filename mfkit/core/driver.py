@@ -46,6 +46,7 @@ class Run:
 
     def __init__(self, problem: Problem, solver: OuterLoop, start: Point, began: float) -> None:
         self.problem, self.solver, self.start, self.began = problem, solver, start, began
+        self._shapes = [block.shape for block in problem.blocks]
         first = self._evaluate(start, "its prox")
         if not math.isfinite(first.objective):
             raise ValueError("the objective overflows at the start. Scale the start or data down.")
@@ -109,9 +110,7 @@ class Run:
 
     def _evaluate(self, point: Point, source: object) -> Evaluation:
         blocks = self.problem.blocks
-        if not isinstance(point, Point) or [x.shape for x in point.values] != [
-            block.shape for block in blocks
-        ]:
+        if not isinstance(point, Point) or [x.shape for x in point.values] != self._shapes:
             raise PartError(f"{source!r} did not return a Point with the shapes of the blocks.")
         evaluation = self.problem.evaluate(point)
         if evaluation.objective == math.inf and math.isfinite(evaluation.relative_error):

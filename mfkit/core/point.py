@@ -28,8 +28,9 @@ class Point:
 
     def replace(self, index: int, value: Array) -> "Point":
         """Return this point with another value in one block."""
-        point = Point(value if i == index else old for i, old in enumerate(self.values))
-        point._memos.update({i: self._memos[i] for i in range(len(self.values)) if i != index})
+        point = Point(())
+        point.values = (*self.values[:index], value, *self.values[index + 1 :])
+        point._memos = {**self._memos, index: {}, None: {}}
         return point
 
     def pick(self, *indices: int) -> "Point":

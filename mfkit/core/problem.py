@@ -106,9 +106,10 @@ class Problem(Part, ABC):
 
     def evaluate(self, point: Point) -> Evaluation:
         """Evaluate the whole objective."""
-        smooth = self.measure(point)
-        penalty = sum(self.penalty(point, index) for index in range(len(self.blocks)))
-        return smooth._replace(objective=smooth.objective + penalty)
+        objective, relative_error, resolution = self.measure(point)
+        for index in range(len(self.blocks)):
+            objective += self.penalty(point, index)
+        return Evaluation(objective, relative_error, resolution)
 
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
         """Return the feasible point from which a solve that was given `values` begins."""

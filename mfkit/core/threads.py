@@ -97,16 +97,17 @@ def shard_count(work: float) -> int:
 
 def split(length: int, work: float) -> list[int]:
     """Return the edges of even shards of ``range(length)`` for a job of `work` operations."""
-    count = shard_count(work)
+    if (count := shard_count(work)) == 1:
+        return [0, length]
     cuts = {round(length * i / count / _ALIGNMENT) * _ALIGNMENT for i in range(1, count)}
     return [0, *sorted(cut for cut in cuts if 0 < cut < length), length]
 
 
 def map_shards(function: Callable[[int, int], _T], edges: Sequence[int]) -> list[_T]:
     """Return ``function(start, stop)`` for each pair of consecutive `edges`, run in parallel."""
+    if len(edges) == 2:
+        return [function(*edges)]
     first, *others = itertools.pairwise(edges)
-    if not others:
-        return [function(*first)]
     pool = _shared.executor()
     futures = [pool.submit(function, *shard) for shard in others]
     try:

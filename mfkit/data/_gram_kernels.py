@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mfkit.compiled import Width, add_scaled, kernel, lanes, load, store
+from mfkit.compiled import Width, add_scaled, kernel, lanes, load, prefetch, store, zeros
 from mfkit.core.arrays import Array
+from mfkit.data.sparse import embed
 
 # This many embeddings are gathered at a time, and stay in the first-level cache.
 _BATCH = 48
@@ -12,7 +13,10 @@ _BATCH = 48
 def sparse_grams(
     indptr: Array, indices: Array, weights: Array, embeddings: Array, rank: int
 ) -> Array:
-    """Return ``Σ weight · y yᵀ`` for each row of a CSR matrix; y is a row of `embeddings`."""
+    """Return ``Σ weight · y yᵀ`` for each row of a CSR matrix; y is a row of `embeddings`.
+
+    Those rows are padded to whole cache lines.
+    """
     out = np.empty((len(indptr) - 1, rank, rank), embeddings.dtype)
     _accumulate(indptr, indices, weights, embeddings, out, lanes(64 // out.itemsize))
     return out
@@ -24,7 +28,7 @@ def dense_grams(weights: Array, other: Array) -> Array:
     indptr, nearly_full = np.zeros(len(weights) + 1, np.int32), np.empty(len(weights), bool)
     indices, kept = np.empty(weights.size + 1, np.int32), np.empty(weights.size + 1, other.dtype)
     _compress(weights, indptr, indices, kept, nearly_full)
-    grams = sparse_grams(indptr, indices, kept, np.ascontiguousarray(other.T), len(other))
+    grams = sparse_grams(indptr, indices, kept, embed(other, other.dtype), len(other))
     np.add(grams, other @ other.T, out=grams, where=nearly_full[:, None, None])
     return grams
 
@@ -62,10 +66,14 @@ def _accumulate(
         for first in range(indptr[row], indptr[row + 1], _BATCH):
             count = min(_BATCH, indptr[row + 1] - first)
             for i in range(count):
-                y, weight = embeddings[np.uintp(indices[first + i])], weights[first + i]
-                copy, product = plain[i], scaled[i]
-                for k in range(rank):
-                    copy[k], product[k] = y[k], weight * y[k]
+                j, later = first + i, min(first + i + _BATCH // 2, indptr[len(out)] - 1)
+                for panel in range(0, padded, size):
+                    prefetch(embeddings, indices[np.uintp(later)], panel, width)
+                    run = load(embeddings, indices[np.uintp(j)], panel, width)
+                    store(plain, i, panel, run)
+                    store(
+                        scaled, i, panel, add_scaled(zeros(plain, width), weights[np.uintp(j)], run)
+                    )
             # Four rows of the upper triangle at a time, so that sums stay in registers.
             for k in range(0, rank, 4):
                 at = np.uintp(k)

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from mfkit.compiled import Width, add_scaled, kernel, load, store, zeros
+from mfkit.compiled import Width, add_scaled, dot, kernel, load, prefetch, store, zeros
 from mfkit.core.arrays import Array
 
 # Transposing this many vectors at a time uses whole cache lines on both sides.
 _TILE = 32
+# Embeddings are fetched this many entries before they are needed.
+_AHEAD = 12
+# Embeddings of no more than this size stay near the core anyway.
+_CACHE_BYTES = 2**20
 
 
 @kernel
@@ -37,16 +41,20 @@ def product(
     width: Width,
 ) -> None:
     """Write rows `start` to `stop` of ``csr @ embeddings`` to those columns of `out`."""
+    last, distant = np.uintp(max(len(indices) - 1, 0)), embeddings.nbytes > _CACHE_BYTES
     tile = np.empty((_TILE, embeddings.shape[1]), out.dtype)
     for first in range(start, stop, _TILE):
         count = min(_TILE, stop - first)
         for i in range(count):
-            columns = indices[indptr[first + i] : indptr[first + i + 1]]
-            values = entries[indptr[first + i] : indptr[first + i + 1]]
+            begin, end = np.uintp(indptr[first + i]), np.uintp(indptr[first + i + 1])
             for panel in range(0, embeddings.shape[1], len(width)):
                 total = zeros(out, width)
-                for j in range(len(columns)):
-                    total = add_scaled(total, values[j], load(embeddings, columns[j], panel, width))
+                for j in range(begin, end):
+                    if distant:
+                        prefetch(embeddings, indices[min(j + np.uintp(_AHEAD), last)], panel, width)
+                    total = add_scaled(
+                        total, entries[j], load(embeddings, indices[j], panel, width)
+                    )
                 store(tile, i, panel, total)
         for k in range(out.shape[0]):
             target = out[k, first : first + count]
@@ -55,16 +63,22 @@ def product(
 
 
 @kernel
-def sample(indptr: Array, indices: Array, own: Array, embeddings: Array, out: Array) -> None:
-    """Write ``own @ embeddings.T`` at the stored positions of a CSR matrix to `out`."""
+def sample(
+    indptr: Array, indices: Array, own: Array, embeddings: Array, out: Array, width: Width
+) -> None:
+    """Write ``own @ embeddings.T`` at the stored positions of a CSR matrix to `out`.
+
+    Both factors are padded to whole panels, as `transpose` leaves them.
+    """
+    last, distant = np.uintp(max(len(indices) - 1, 0)), embeddings.nbytes > _CACHE_BYTES
     for row in range(len(own)):
-        x = own[row]
-        columns, target = indices[indptr[row] : indptr[row + 1]], out[indptr[row] : indptr[row + 1]]
-        for j in range(len(columns)):
-            y, total = embeddings[np.uintp(columns[j])], out.dtype.type(0)
-            for k in range(len(x)):
-                total += x[k] * y[k]
-            target[j] = total
+        for panel in range(0, own.shape[1], len(width)):
+            x = load(own, row, panel, width)
+            for j in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+                if distant:
+                    prefetch(embeddings, indices[min(j + np.uintp(_AHEAD), last)], panel, width)
+                part = dot(x, load(embeddings, indices[j], panel, width))
+                out[j] = out[j] + part if panel else part
 
 
 @kernel

@@ -40,7 +40,7 @@ def _locate(matrix: Any, faulty: Array) -> tuple[int, int, int]:
     """Return the row and the column of the first faulty entry, and how many there are."""
     first, count = int(np.argmax(faulty)), int(np.count_nonzero(faulty))
     if not scipy.sparse.issparse(matrix):
-        return *divmod(first, matrix.shape[1]), count
+        return first // matrix.shape[1], first % matrix.shape[1], count
     return (
         int(np.searchsorted(matrix.indptr, first, "right")) - 1,
         int(matrix.indices[first]),

@@ -54,7 +54,7 @@ class ObservedData(SparseData):
         return np.asarray(table)
 
     def known_counts(self, side: int) -> Array:
-        return np.diff((self.transposed if side else self.matrix).indptr)
+        return np.asarray(np.diff((self.transposed if side else self.matrix).indptr))
 
     def map_strips(
         self,
@@ -87,7 +87,9 @@ class ObservedData(SparseData):
 def sample(pattern: Any, left: Array, right: Array) -> Any:
     """Return ``left @ right.T`` at the stored entries of a CSR array."""
     entries = np.empty(pattern.nnz, left.dtype)
-    _kernels.sample(pattern.indptr, pattern.indices, left, right, entries)
+    width = panel_width(left.shape[1], left.dtype)
+    left, right = (np.pad(x, ((0, 0), (0, -x.shape[1] % len(width)))) for x in (left, right))
+    _kernels.sample(pattern.indptr, pattern.indices, left, right, entries, width)
     return scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
 
 
@@ -105,7 +107,7 @@ class _SparseTile(Tile):
         rows = np.zeros((own.shape[1], other.shape[1]), other.dtype)  # padded like `other`
         rows[:, : len(own)] = own.T
         predicted = np.empty_like(self.values)
-        _kernels.sample(*self._pattern, rows, other, predicted)
+        _kernels.sample(*self._pattern, rows, other, predicted, panel_width(len(own), other.dtype))
         return predicted
 
     def pull(self, entries: Array, other: Array) -> Array:

@@ -33,7 +33,8 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         Embeddings are folded into this many vectors, and the unique ones made orthogonal to the
         shared ones.
     l2, unique_l2 : float
-        The penalty on the squared weights of the shared layers, and of the unique encoders.
+        The penalty on the squared weights of the shared layers, and on the squared weights and
+        biases of the unique encoders.
     sparsity : float
         The penalty on the squared kernel entries.
     learning_rate, weight_decay, averaging
@@ -50,18 +51,18 @@ class HeterogeneousAutoencoder(SourcesEstimator):
 
     def __init__(
         self,
-        n_hidden: int = 500,
+        n_hidden: int = 200,
         n_layers: int = 2,
         *,
         unique: bool = True,
         n_folds: int = 1,
         l2: float = 20.0,
-        unique_l2: float = 60.0,
-        sparsity: float = 0.006,
-        learning_rate: float = 0.01,
+        unique_l2: float = 300.0,
+        sparsity: float = 0.004,
+        learning_rate: float = 0.004,
         weight_decay: float = 0.01,
         averaging: str = "gradients",
-        max_iter: int = 500,
+        max_iter: int = 400,
         random_state: Any = None,
     ) -> None:
         self.n_hidden = n_hidden

@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, epsilon, inner
 from mfkit.data import Data
 from mfkit.fits.base import Fit, product_cross
@@ -47,11 +49,12 @@ class LeastSquares(Fit):
         with_data, with_itself = self.overlap(point)
         error = total - 2 * with_data + with_itself
         # Terms of either sign may cancel within the model, so their sizes set the rounding error.
-        scale = max(total, inner(point.gram(0).diagonal(), point.gram(1).diagonal()))
+        diagonals = (point.gram(index).diagonal().astype(np.float64) for index in (0, 1))
+        scale = max(total, float(np.dot(*diagonals)))
         if error < eps ** (2 / 3) * scale:
             job = functools.partial(loss_totals, self.loss)
             return self.evaluation(*self.data.total(job, *point.values))
-        return self.evaluation(error / 2, error)._replace(resolution=eps * scale / 4)
+        return Evaluation(error / 2, math.sqrt(error / (total or 1.0)), eps * scale / 4)
 
     def slack_cross(self, anchor: Point, point: Point, index: int, curvature: float) -> Array:
         cross = self._cross(point, index)

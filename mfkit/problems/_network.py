@@ -125,7 +125,8 @@ def _encode(layers: Sequence[Any], data: Data) -> Any:
     units = _sigmoid(_times_data(layers[0], data.matrix) + layers[1])
     for at in range(2, len(layers), 2):
         units = _sigmoid(anp.dot(units, layers[at]) + layers[at + 1])
-    return units
+    # Uncentred, any two embeddings are nearly parallel, and deflation cancels the shared signal.
+    return units - 0.5
 
 
 def deflate(unique: Any, shared: Any, folds: int) -> Any:

@@ -127,6 +127,8 @@ class Autoencoding(Problem):
 
         def cost(arguments: Any, i: int) -> Any:
             own, penalty = _network.effective(arguments[1], net.unique_l2, net.sparsity)
+            # A free bias would give each source a whole row of offsets to overfit.
+            penalty = penalty + net.unique_l2 / 2 * sum((bias * bias).sum() for bias in own[1::2])
             return penalty + _network.source_loss(
                 arguments[0], own, self.sources[i], net.n_folds, errors[i]
             )

@@ -6,6 +6,17 @@ from mfkit.compiled import Width, add_scaled, inline, kernel, load, store
 from mfkit.core import Array, ClosedForm
 
 
+@kernel
+def raise_diagonals(grams: Array, relative: float, absolute: float, out: Array) -> None:
+    """Write each matrix's diagonal, raised to ``relative · its largest entry + absolute``."""
+    for j in range(len(grams)):
+        largest = 0.0
+        for k in range(out.shape[1]):
+            largest = max(largest, grams[j, k, k])
+        for k in range(out.shape[1]):
+            out[j, k] = max(grams[j, k, k], relative * largest + absolute)
+
+
 @inline
 def _copy_in(source: Array, start: int, count: int, tile: Array) -> None:
     """Copy `count` columns into `tile`, and pad it with zeros."""

@@ -16,7 +16,6 @@ from mfkit.core import (
     Update,
     check_count,
     check_number,
-    epsilon,
     inner,
     map_shards,
     split,
@@ -25,6 +24,11 @@ from mfkit_hals import _sweep
 
 # Eight AVX2 registers: enough independent sums to keep the multipliers busy.
 _TILE_BYTES = 256
+# The least curvature, relative to the largest and absolute, by the size of the dtype.
+_FLOORS = {
+    kind.bits // 8: (float(kind.eps) ** 2, float(kind.tiny) ** 0.9)
+    for kind in (np.finfo(np.float32), np.finfo(np.float64))
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +114,7 @@ def curvatures(gram: Array) -> Array:
     A larger curvature is still a descent step. It keeps such a component where it is, so that
     it can come back, unless a penalty removes it.
     """
-    diagonal = gram.diagonal(axis1=-2, axis2=-1).astype(np.float64, order="C")
-    floor = epsilon(gram.dtype) ** 2 * diagonal.max(axis=-1, keepdims=True)
-    raised: Array = np.maximum(diagonal, floor + float(np.finfo(gram.dtype).tiny) ** 0.9)
-    return raised
+    grams = gram.reshape(-1, *gram.shape[-2:])
+    raised = np.empty(grams.shape[:2])
+    _sweep.raise_diagonals(grams, *_FLOORS[gram.itemsize], raised)
+    return raised if gram.ndim == 3 else raised[0]

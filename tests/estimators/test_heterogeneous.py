@@ -87,11 +87,12 @@ def naive_cost(parameters, source, folds):
         penalty = (
             penalty + share * ((0.3 if at < 12 else 0.7) * anp.sum(w**2) + 0.2 * anp.sum(k**2)) / 2
         )
+        penalty = penalty + (at >= 12) * 0.7 / 2 * anp.sum(bias**2)
         return x @ ((w * k).T if transposed else w * k) + bias
 
     def encode(at, share):
         hidden = 1 / (1 + anp.exp(-layer(np.nan_to_num(GAPPED[source]), at, share)))
-        return 1 / (1 + anp.exp(-layer(hidden, at + 4, share)))
+        return 1 / (1 + anp.exp(-layer(hidden, at + 4, share))) - 0.5
 
     rows = []
     for a, b in zip(encode(0, 0.5), encode(12 + 8 * source, 1), strict=True):
