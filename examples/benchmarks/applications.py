@@ -55,8 +55,25 @@ def completion():
             return seconds, rmse(model.predict_entries(test.row, test.col))
 
         peer, error = np.median([theirs(seed) for seed in range(RUNS)], axis=0)
-        count = next((n for n in range(3, 30) if ours(0, n)[1] <= 1.001 * error), 30)
-        own, reached = np.median([ours(seed, count) for seed in range(RUNS)], axis=0)
+        for count in (
+            4,
+            5,
+            6,
+            7,
+            8,
+            10,
+            12,
+            15,
+            20,
+            25,
+            30,
+            40,
+            60,
+        ):  # the fewest iterations that do
+            if (first := ours(0, count))[1] <= 1.001 * error or count == 60:
+                own, reached = np.median([first, *(ours(s, count) for s in range(1, RUNS))], axis=0)
+                if reached <= 1.001 * error:
+                    break
         return (
             name,
             f"{peer:.3g}",

@@ -15,6 +15,7 @@ from mfkit.data.intake import assembled
 
 #: For each strip of a side, by its index, the sums of a job.
 Sums = dict[int, tuple[Any, ...]]
+Work = Callable[[Data, Sequence[Array], Sequence[Array]], tuple[Any, ...]]
 
 
 class Summary(NamedTuple):
@@ -106,12 +107,16 @@ def visit(
     )
 
 
-def run(*inputs: Any, work: Callable[..., tuple[Any, ...]], strips: Sequence[int]) -> Sums:
-    """Apply `work` to each triple of a chunk and both sides' factors, and add up by strip."""
-    triples = zip(strips, inputs[::3], inputs[1::3], inputs[2::3], strict=True)
+def run(chunk: Data, own: Any, other: Any, *, work: Work, strip: int) -> Sums:
+    """Apply `work` to a chunk and both sides' factors."""
+    return {strip: work(chunk, own, other)}
+
+
+def run_all(*group: Data, work: Work, plan: Sequence[tuple[Any, Any, int]]) -> Sums:
+    """`run` on each chunk of a group, with the factors and the strip that `plan` gives it."""
     total: Sums = {}
-    for strip, *arguments in triples:
-        total = merge(total, {strip: work(*arguments)})
+    for chunk, (own, other, strip) in zip(group, plan, strict=True):
+        total = merge(total, run(chunk, own, other, work=work, strip=strip))
     return total
 
 

@@ -70,34 +70,36 @@ class PartitionedData(Data):
         return cluster.later(chunks.joined, *self._chunks().values(), columns=len(self._strips[1]))
 
     def _groups(self) -> list[dict[tuple[int, ...], Any]]:
-        """Return the chunks that each task of a pass works on."""
+        """Return the groups of chunks that stay on the workers; none if chunks are streamed."""
         client = cluster.client()
         key = client and client.id
         if key not in self._placed:
             self._placed.clear()
             size = sum(summary.size for summary in self._summaries.values())
-            if client and size <= _RESIDENT_SHARE * _memory(client):
-                self._placed[key] = _settled(client, self._chunks())
-            else:
-                self._placed[key] = [{place: chunk} for place, chunk in self._chunks().items()]
+            fits = client and size <= _RESIDENT_SHARE * _memory(client)
+            self._placed[key] = _settled(client, self._chunks()) if fits else []
         return self._placed[key]
 
     def _pass(
-        self, side: int, work: Callable[..., Any], own: Sequence[Array], other: Sequence[Array]
+        self, side: int, work: chunks.Work, own: Sequence[Array], other: Sequence[Array]
     ) -> chunks.Sums:
-        def parts(factors: Sequence[Array], of: int) -> dict[int, Any]:
-            return {
-                index: cluster.constant([np.ascontiguousarray(x[:, strip]) for x in factors])
-                for index, strip in self._strips[of].items()
-            }
-
-        owns, others, tasks = parts(own, side), parts(other, 1 - side), []
-        for group in self._groups():
-            inputs = ((chunk, owns[at[side]], others[at[1 - side]]) for at, chunk in group.items())
-            strips = [at[side] for at in group]
-            tasks.append(
-                cluster.later(chunks.run, *itertools.chain(*inputs), work=work, strips=strips)
+        groups = self._groups()
+        # Few tasks carry their own factors. Many share them, through tasks that hold them.
+        send: Callable[[Any], Any] = list if groups else cluster.constant
+        owns, others = (
+            {i: send([np.ascontiguousarray(x[:, at]) for x in xs]) for i, at in strips.items()}
+            for xs, strips in [(own, self._strips[side]), (other, self._strips[1 - side])]
+        )
+        plans = {at: (owns[at[side]], others[at[1 - side]], at[side]) for at in self._blocks}
+        tasks = [
+            cluster.later(
+                chunks.run_all, *group.values(), work=work, plan=[plans[at] for at in group]
             )
+            for group in groups
+        ] or [
+            cluster.later(chunks.run, chunk, *plans[at][:2], work=work, strip=at[side])
+            for at, chunk in self._chunks().items()
+        ]
         while len(tasks) > _FAN_IN:
             batches = (tasks[at : at + _FAN_IN] for at in range(0, len(tasks), _FAN_IN))
             tasks = [cluster.later(chunks.merge, *batch) for batch in batches]
@@ -184,9 +186,16 @@ def _settled(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[dict[tuple[
     kept = dict(zip(tasks, cluster.compute(list(tasks.values()), persist=True), strict=True))
     wait(futures := futures_of(list(kept.values())))
     holders, threads = client.who_has(futures), client.nthreads()
-    by_worker: dict[str, list[Any]] = {}
+    by_worker: dict[str, list[Any]] = {worker: [] for worker in threads}
     for place, chunk in kept.items():
         by_worker.setdefault(next(iter(holders.get(chunk.key, ())), ""), []).append((place, chunk))
+
+    def load(worker: str) -> float:
+        return len(by_worker[worker]) / int(threads.get(worker, 1))
+
+    # A pass lasts as long as its slowest worker. A chunk that changes group moves once.
+    while load(most := max(by_worker, key=load)) > load(least := min(by_worker, key=load)) + 1:
+        by_worker[least].append(by_worker[most].pop())
     return [
         dict(held[first :: threads.get(worker, 1)])
         for worker, held in by_worker.items()

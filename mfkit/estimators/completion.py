@@ -117,8 +117,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self, data: Data, strength: float, start: Any, random: Any, max_iter: int, tol: float
     ) -> Result:
         problem = self._problem(data, strength)
-        if start is not None:
-            start = self._restarted(problem, start, random)
+        start = "svd" if start is None else self._restarted(problem, start, random)
         with warnings.catch_warnings():  # a rank that the penalty lowers is no fault here
             warnings.filterwarnings("ignore", ".*components vanished", FitWarning)
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
