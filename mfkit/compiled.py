@@ -143,7 +143,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
-    """``prefetch(array, row, column, width)``: start fetching what `load` will soon be asked for."""
+    """``prefetch(array, row, column, width)``: start fetching what `load` will soon need."""
     size = width.count * array.dtype.bitwidth // 8
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

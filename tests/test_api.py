@@ -1,4 +1,4 @@
-"""The public names and their signatures, which programs rely on. Lines may be added, never changed."""
+"""The public names and their signatures, which programs rely on: add lines, but change none."""
 
 import importlib
 import inspect

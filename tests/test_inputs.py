@@ -233,7 +233,7 @@ def test_a_penalty_that_rescaling_evades_gets_a_warning(penalty):
         mfkit.solve(nmf(COUNTS, left=penalty), max_iter=2)
 
 
-# The same inputs through the entry points that the tests above do not reach: hmf and the estimators.
+# The same inputs through the other entry points: hmf and the estimators.
 
 
 def through_sources(solver):

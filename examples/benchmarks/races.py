@@ -27,7 +27,8 @@ CASES = {
 R_PROGRAM = """
 arguments <- commandArgs(TRUE); setwd(arguments[1]); library(Matrix); library(RcppML)
 data <- readRDS("data.rds"); setRcppMLthreads(as.integer(arguments[4]))
-time <- system.time(fit <- nmf(data, as.integer(arguments[2]), seed = as.integer(arguments[3]), verbose = FALSE))
+rank <- as.integer(arguments[2]); seed <- as.integer(arguments[3])
+time <- system.time(fit <- nmf(data, rank, seed = seed, verbose = FALSE))
 writeBin(c(time[["elapsed"]], t(fit$w), t(fit$d * fit$h)), "fit.bin")
 """
 

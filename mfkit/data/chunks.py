@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,7 +112,7 @@ def run(chunk: Data, own: Any, other: Any, *, work: Work, strip: int) -> Sums:
     return {strip: work(chunk, own, other)}
 
 
-def run_all(*group: Data, work: Work, plan: Sequence[tuple[Any, Any, int]]) -> Sums:
+def run_all(plan: Iterable[tuple[Any, Any, int]], *group: Data, work: Work) -> Sums:
     """`run` on each chunk of a group, with the factors and the strip that `plan` gives it."""
     total: Sums = {}
     for chunk, (own, other, strip) in zip(group, plan, strict=True):

@@ -37,10 +37,18 @@ def constant(value: Any) -> Any:
     return later(_identity, value=value)
 
 
+def scatter(value: Any, worker: str) -> Any:
+    """Send `value` to one worker, and return its future. Raises OSError if the worker is gone."""
+    try:
+        return client().scatter([value], workers=[worker], hash=False, timeout=1)[0]
+    except KeyError:  # the scheduler no longer knows that address
+        raise ConnectionError(f"the worker {worker} is gone.") from None
+
+
 def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
     """Return the results of `tasks` or, with `persist`, tasks whose results stay on the workers."""
     import dask
 
-    with warnings.catch_warnings():  # factors belong in the graph: a lost worker cannot lose them
+    with warnings.catch_warnings():  # factors in the graph can be replayed when a worker is lost
         warnings.filterwarnings("ignore", "Sending large graph")
         return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))

@@ -1,10 +1,12 @@
 """Data that stays where Dask keeps it. Factors go to its chunks, and sums come back."""
 
+import collections
 import copy
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -17,6 +19,8 @@ from mfkit.data.checks import check_layout, check_memory, check_scale, precision
 from mfkit.data.intake import NoDataError
 
 _T = TypeVar("_T")
+#: A worker's address, and the chunks that one of its threads works on, by their place in the grid.
+_Group = tuple[str, dict[tuple[int, ...], Any]]
 
 # Chunks stay in memory if they take at most this share of the workers'; else each pass reads them.
 _RESIDENT_SHARE = 0.5
@@ -50,7 +54,7 @@ class PartitionedData(Data):
         check_scale(name, self.squared_norm, self.dtype, lambda: max(map(abs, self.extremes)))
         self.complete = all(summary.complete for summary in self._summaries.values())
         self._stored_only = False
-        self._placed: dict[Any, list[dict[tuple[int, ...], Any]]] = {}
+        self._placed: dict[Any, list[_Group]] = {}
 
     def _on_block(self, function: Callable[..., Any], place: tuple[int, ...], **more: Any) -> Any:
         strips = (self._strips[side][index] for side, index in enumerate(place))
@@ -69,41 +73,47 @@ class PartitionedData(Data):
         """Return the task that joins all chunks into one local `Data`, wherever it runs."""
         return cluster.later(chunks.joined, *self._chunks().values(), columns=len(self._strips[1]))
 
-    def _groups(self) -> list[dict[tuple[int, ...], Any]]:
+    def _groups(self) -> list[_Group]:
         """Return the groups of chunks that stay on the workers; none if chunks are streamed."""
         client = cluster.client()
         key = client and client.id
         if key not in self._placed:
             self._placed.clear()
-            size = sum(summary.size for summary in self._summaries.values())
-            fits = client and size <= _RESIDENT_SHARE * _memory(client)
+            fits = client and sum(s.size for s in self._summaries.values()) <= _room(client)
             self._placed[key] = _settled(client, self._chunks()) if fits else []
         return self._placed[key]
 
     def _pass(
         self, side: int, work: chunks.Work, own: Sequence[Array], other: Sequence[Array]
     ) -> chunks.Sums:
-        groups = self._groups()
-        # Few tasks carry their own factors. Many share them, through tasks that hold them.
-        send: Callable[[Any], Any] = list if groups else cluster.constant
-        owns, others = (
-            {i: send([np.ascontiguousarray(x[:, at]) for x in xs]) for i, at in strips.items()}
-            for xs, strips in [(own, self._strips[side]), (other, self._strips[1 - side])]
-        )
-        plans = {at: (owns[at[side]], others[at[1 - side]], at[side]) for at in self._blocks}
-        tasks = [
-            cluster.later(
-                chunks.run_all, *group.values(), work=work, plan=[plans[at] for at in group]
+        """Return the sums of `work` over all chunks, by strip."""
+
+        def plans(send: Callable[[Any], Any]) -> dict[tuple[int, ...], tuple[Any, Any, int]]:
+            owns, others = (
+                {i: send([np.ascontiguousarray(x[:, at]) for x in xs]) for i, at in strips.items()}
+                for xs, strips in [(own, self._strips[side]), (other, self._strips[1 - side])]
             )
-            for group in groups
-        ] or [
-            cluster.later(chunks.run, chunk, *plans[at][:2], work=work, strip=at[side])
-            for at, chunk in self._chunks().items()
-        ]
-        while len(tasks) > _FAN_IN:
-            batches = (tasks[at : at + _FAN_IN] for at in range(0, len(tasks), _FAN_IN))
-            tasks = [cluster.later(chunks.merge, *batch) for batch in batches]
-        return chunks.merge(*cluster.compute(tasks))
+            return {at: (owns[at[side]], others[at[1 - side]], at[side]) for at in self._blocks}
+
+        if groups := self._groups():
+            plan = plans(list)
+            try:
+                # Scattered, because Dask's logs keep the last thousand graphs that are small.
+                tasks = []
+                for worker, held in groups:
+                    sent = cluster.scatter(collections.deque(plan[at] for at in held), worker)
+                    tasks.append(cluster.later(chunks.run_all, sent, *held.values(), work=work))
+                return _added(tasks)
+            except (CancelledError, OSError):
+                # A worker died with its factors. This pass takes the way that Dask can replay.
+                self._placed.clear()
+        plan = plans(cluster.constant)
+        return _added(
+            [
+                cluster.later(chunks.run, chunk, *plan[at][:2], work=work, strip=at[side])
+                for at, chunk in self._chunks().items()
+            ]
+        )
 
     def cross(self, side: int, other: Array) -> Array:
         sums = self._pass(side, functools.partial(chunks.cross, side=side), [], [other])
@@ -171,12 +181,22 @@ def _strips(sizes: Sequence[int]) -> dict[int, slice]:
     return {index: slice(start, stop) for index, (start, stop) in enumerate(edges) if stop > start}
 
 
-def _memory(client: Any) -> float:
-    limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
-    return float(sum(limit or math.inf for limit in limits.values()))
+def _added(tasks: list[Any]) -> chunks.Sums:
+    while len(tasks) > _FAN_IN:
+        batches = (tasks[at : at + _FAN_IN] for at in range(0, len(tasks), _FAN_IN))
+        tasks = [cluster.later(chunks.merge, *batch) for batch in batches]
+    return chunks.merge(*cluster.compute(tasks))
 
 
-def _settled(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[dict[tuple[int, ...], Any]]:
+def _room(client: Any) -> float:
+    client.wait_for_workers(1)
+    limits = client.run_on_scheduler(
+        lambda dask_scheduler: [worker.memory_limit for worker in dask_scheduler.workers.values()]
+    )
+    return _RESIDENT_SHARE * sum(limit or math.inf for limit in limits)
+
+
+def _settled(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[_Group]:
     """Load the chunks on the workers, and group them: one task for each thread of each worker.
 
     With a single task to run, a worker is never so busy that Dask would move a chunk away.
@@ -197,7 +217,7 @@ def _settled(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[dict[tuple[
     while load(most := max(by_worker, key=load)) > load(least := min(by_worker, key=load)) + 1:
         by_worker[least].append(by_worker[most].pop())
     return [
-        dict(held[first :: threads.get(worker, 1)])
+        (worker, dict(held[first :: threads.get(worker, 1)]))
         for worker, held in by_worker.items()
         for first in range(min(threads.get(worker, 1), len(held)))
     ]
