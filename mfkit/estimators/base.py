@@ -71,7 +71,11 @@ class Estimator(BaseEstimator):
         """Keep the result, and say if the run was cut short."""
         self.result_, self.n_iter_ = result, result.n_iter
         if result.status != Status.CONVERGED and (self.tol > 0 or result.status != Status.MAX_ITER):
-            advice = f"Maximum number of iterations {result.n_iter} reached. Increase max_iter."
+            # scikit-learn's own words, which its users' warning filters match.
+            advice = (
+                f"Maximum number of iterations {result.n_iter} reached. "
+                "Increase it to improve convergence."
+            )
             message = advice if result.status == Status.MAX_ITER else result.status.message
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
