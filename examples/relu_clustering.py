@@ -45,7 +45,7 @@ METHODS = {
 def scores(name, seeds):
     samples, classes = datasets.labelled(name)
     samples, rank = normalize(samples), len(set(classes))
-    graph = Graph.from_samples(samples, 100.0, mutual=True)
+    graph = Graph.from_samples(samples, 300.0, mutual=True)
 
     def score(method, seed):
         if method is None:
@@ -55,7 +55,7 @@ def scores(name, seeds):
         return accuracy(classes, KMeans(rank, n_init=5, random_state=seed).fit_predict(points))
 
     for label, method in METHODS.items():
-        if name != "TDT2" or "aapb" not in label:
+        if name != "TDT2" or "aapb" not in label:  # a hundred passes over its slack take long
             yield label, f"{np.mean([score(method, seed) for seed in range(seeds)]):.3f}"
 
 

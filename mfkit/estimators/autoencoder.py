@@ -37,6 +37,8 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         biases of the unique encoders.
     sparsity : float
         The penalty on the squared kernel entries.
+    dropout : float
+        The share of the inputs that each step hides from the encoders; the paper has none.
     learning_rate, weight_decay, averaging
         As for `mfkit_hmf.FederatedAdamW`.
     max_iter : int
@@ -56,9 +58,10 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         *,
         unique: bool = True,
         n_folds: int = 1,
-        l2: float = 20.0,
+        l2: float = 16.0,
         unique_l2: float = 300.0,
         sparsity: float = 0.004,
+        dropout: float = 0.5,
         learning_rate: float = 0.004,
         weight_decay: float = 0.01,
         averaging: str = "gradients",
@@ -72,6 +75,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self.l2 = l2
         self.unique_l2 = unique_l2
         self.sparsity = sparsity
+        self.dropout = dropout
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
         self.averaging = averaging
@@ -93,8 +97,9 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self._scale = math.sqrt(max(square - mean**2, 1e-6 * square)) or 1.0
         self._range = min(d.extremes[0] for d in datas), max(d.extremes[1] for d in datas)
         self._encoders = {i: k for k, i in enumerate(i for i, data in enumerate(checked) if data)}
-        problem = Autoencoding([self._scaled(data) for data in datas], self._network)
-        self.result_ = solve(problem, solver, seed=self._seed(), max_iter=self.max_iter, tol=0)
+        random = self._seed()
+        problem = Autoencoding([self._scaled(data) for data in datas], self._network, random)
+        self.result_ = solve(problem, solver, seed=random, max_iter=self.max_iter, tol=0)
         self.n_iter_ = self.result_.n_iter
         blanks = (np.zeros((rows, self.n_hidden), np.float32) for rows, _ in self._shapes)
         pairs = [
@@ -117,6 +122,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
             l2=check_number("l2", self.l2),
             unique_l2=check_number("unique_l2", self.unique_l2),
             sparsity=check_number("sparsity", self.sparsity),
+            dropout=check_number("dropout", self.dropout, 0, 1),
         )
 
     def _scaled(self, data: Data) -> Data:

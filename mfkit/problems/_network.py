@@ -121,8 +121,8 @@ def _matrix_of(both: Array) -> Array:
 defvjp(_matrix_of, lambda out, both: lambda g: np.concatenate([g, 0 * g[:1]]))
 
 
-def _encode(layers: Sequence[Any], data: Data) -> Any:
-    units = _sigmoid(_times_data(layers[0], data.matrix) + layers[1])
+def _encode(layers: Sequence[Any], inputs: Any) -> Any:
+    units = _sigmoid(_times_data(layers[0], inputs) + layers[1])
     for at in range(2, len(layers), 2):
         units = _sigmoid(anp.dot(units, layers[at]) + layers[at + 1])
     # Uncentred, any two embeddings are nearly parallel, and deflation cancels the shared signal.
@@ -140,19 +140,24 @@ def deflate(unique: Any, shared: Any, folds: int) -> Any:
     return unique - anp.reshape(anp.swapaxes(coefficients, 1, 2) @ a, unique.shape)
 
 
-def embed(shared: Sequence[Any], unique: Sequence[Any], data: Data, folds: int) -> tuple[Any, Any]:
+def embed(shared: Sequence[Any], unique: Sequence[Any], inputs: Any, folds: int) -> tuple[Any, Any]:
     """Return the shared and the deflated unique embedding. `shared` ends with the decoder."""
-    common = _encode([shared[i] for i in range(len(shared) - 2)], data)
+    common = _encode([shared[i] for i in range(len(shared) - 2)], inputs)
     if not unique:
         return common, np.zeros(common.shape, common.dtype)
-    return common, deflate(_encode(unique, data), common, folds)
+    return common, deflate(_encode(unique, inputs), common, folds)
 
 
 def source_loss(
-    shared: Sequence[Any], unique: Sequence[Any], data: Data, folds: int, errors: list[float]
+    shared: Sequence[Any],
+    unique: Sequence[Any],
+    inputs: Any,
+    data: Data,
+    folds: int,
+    errors: list[float],
 ) -> Any:
     """Return the reconstruction loss of one source, and append its squared error to `errors`."""
-    common, own = embed(shared, unique, data, folds)
+    common, own = embed(shared, unique, inputs, folds)
     traced = common + own, shared[-2], shared[-1]
     codes, weights, bias = map(getval, traced)
     if data.lists_entries:

@@ -10,6 +10,7 @@ import numpy as np
 from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
 from mfkit.core.threads import shard_count
 from mfkit.data import Data, as_dense
+from mfkit.data.checks import stored
 
 _POSITION_SIZE = 5
 
@@ -32,6 +33,7 @@ class Architecture:
     l2: float
     unique_l2: float
     sparsity: float
+    dropout: float = 0.0
 
     def encoder_shapes(self, n_features: int) -> list[tuple[int, int]]:
         """Return the shapes of one encoder's parameters."""
@@ -47,7 +49,7 @@ class Architecture:
         size = len(parameters.shared) - 4
         own = [] if source is None else parameters.unique[source * size : (source + 1) * size]
         shared, unique = (_network.effective(x, 0, 0)[0] for x in (parameters.shared, own))
-        return *_network.embed(shared, unique, data, self.n_folds), shared[-2].T, shared[-1]
+        return *_network.embed(shared, unique, data.matrix, self.n_folds), shared[-2].T, shared[-1]
 
 
 def _layer_shapes(rows: int, columns: int, outputs: int) -> list[tuple[int, int]]:
@@ -64,11 +66,17 @@ class _Pass(NamedTuple):
 
 
 class Autoencoding(Problem):
-    """Equation 5 of Shi, Fattahi and Al Kontar, for sources of about unit spread."""
+    """Equation 5 of Shi, Fattahi and Al Kontar, for sources of about unit spread.
+
+    With dropout, each point is evaluated under its own draw, so a problem serves one solve.
+    """
 
     has_models = False
 
-    def __init__(self, sources: Sequence[Data], architecture: Architecture) -> None:
+    def __init__(
+        self, sources: Sequence[Data], architecture: Architecture, seed: Any = None
+    ) -> None:
+        self._random = np.random.default_rng(seed)
         self.sources = list(sources)
         self.architecture, self.dtype = architecture, sources[0].dtype
         encoder = architecture.encoder_shapes(width := sources[0].shape[1])
@@ -110,6 +118,14 @@ class Autoencoding(Problem):
         copies = [pull_back((gradient, share)) for gradient in by_shared]
         return [*map(list, zip(*copies, strict=True)), *([x] for x in by_unique)]
 
+    def _dropped(self, matrix: Any) -> Any:
+        """Hide a random share of the inputs, and scale the others up to make up for it."""
+        if not (share := self.architecture.dropout):
+            return matrix
+        entries = stored(inputs := matrix.copy())
+        entries *= (self._random.random(entries.shape) >= share) / (1 - share)
+        return inputs
+
     def _pass(self, point: Point) -> _Pass:
         return point.remember(None, self, lambda: self._differentiate(point))
 
@@ -121,6 +137,8 @@ class Autoencoding(Problem):
 
         net, errors = self.architecture, list[list[float]]([] for _ in self.sources)
 
+        inputs = [self._dropped(data.matrix) for data in self.sources]
+
         def shared_layers(parameters: Any) -> Any:
             layers, penalty = _network.effective(parameters, net.l2, net.sparsity)
             return builtins.tuple((builtins.list(layers), penalty))
@@ -130,7 +148,7 @@ class Autoencoding(Problem):
             # A free bias would give each source a whole row of offsets to overfit.
             penalty = penalty + net.unique_l2 / 2 * sum((bias * bias).sum() for bias in own[1::2])
             return penalty + _network.source_loss(
-                arguments[0], own, self.sources[i], net.n_folds, errors[i]
+                arguments[0], own, inputs[i], self.sources[i], net.n_folds, errors[i]
             )
 
         def differentiate(i: int) -> Any:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
@@ -148,3 +150,12 @@ def test_the_autoencoder_predicts_missing_entries_with_orthogonal_embeddings(uni
     )
     assert np.abs(shared @ own.transpose(0, 2, 1)).max() < 1e-3
     assert own.any() == unique
+
+
+def test_dropout_hides_its_share_of_the_inputs_and_keeps_their_mean():
+    problem, _ = network(1)
+    problem.architecture = dataclasses.replace(problem.architecture, dropout=0.25)
+    ones = np.ones((300, 300))
+    dropped = problem._dropped(ones)
+    assert (np.mean(dropped == 0), dropped.mean()) == pytest.approx((0.25, 1), abs=0.02)
+    assert ones.all()
