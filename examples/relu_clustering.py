@@ -3,7 +3,9 @@
 import sys
 
 import numpy as np
+import scipy.sparse
 from sklearn.cluster import KMeans
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import normalize
 
 import mfkit
@@ -44,14 +46,16 @@ METHODS = {
 
 def scores(name, seeds):
     samples, classes = datasets.labelled(name)
-    samples, rank = normalize(samples), len(set(classes))
-    graph = Graph.from_samples(samples, 300.0, mutual=True)
+    is_text, rank = scipy.sparse.issparse(samples), len(set(classes))
+    samples = TfidfTransformer().fit_transform(samples) if is_text else normalize(samples)
+    graph = Graph.from_samples(samples, 300.0, mutual=not is_text)
 
     def score(method, seed):
         if method is None:
             return accuracy(classes, KMeans(rank, n_init=1, random_state=seed).fit_predict(samples))
-        # Only the span of the embedding is determined, so k-means gets an orthonormal basis of it.
-        points = normalize(np.linalg.qr(method(samples, rank, graph, seed))[0])
+        # An orthonormal basis keeps lighting from dominating images; it suits unequal topics less.
+        embedding = method(samples, rank, graph, seed)
+        points = normalize(embedding if is_text else np.linalg.qr(embedding)[0])
         return accuracy(classes, KMeans(rank, n_init=5, random_state=seed).fit_predict(points))
 
     for label, method in METHODS.items():
