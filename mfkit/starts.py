@@ -157,7 +157,8 @@ class NNDSVD(Initializer):
             product: Array = _norms(np.maximum(sign * u, 0)) * _norms(np.maximum(sign * v, 0))
             return product
 
-        signs = np.where(size(1) >= size(-1), 1, -1)
+        # The halves tie for a negative eigenvalue of symmetric data; rounding must not choose.
+        signs = np.where(1.001 * size(1) >= size(-1), 1, -1)
         left, right = (np.sqrt(size(signs)) * _unit(np.maximum(signs * x, 0)) for x in (u, v))
         return self._filled(left, problem, random).T, self._filled(right, problem, random)
 

@@ -62,7 +62,9 @@ def convergence():
     problem = SymmetricFactorization(graph, 49, regularizer="nonnegative")
     for solver in SOLVERS:
         mfkit.solve(problem, solver, max_iter=2)  # compile
-    results = {s: mfkit.solve(problem, s, seed=0, tol=0, max_time=3) for s in SOLVERS}
+    results = {
+        s: mfkit.solve(problem, s, init="random", seed=0, tol=0, max_time=3) for s in SOLVERS
+    }
     figure = mfkit.plot.convergence(results)
     lowest = min(result.relative_error for result in results.values())
     figure.axes[0].set(xscale="log", yscale="linear", ylim=(lowest - 0.002, lowest + 0.04))

@@ -77,6 +77,8 @@ def leading_singular_triples(
         sketch = data.cross(short, image) / scale if remaining else sketch
     squares, rotation = np.linalg.eigh(np.dot(*(x.astype(np.float64) for x in (image, image.T))))
     values, rotation = np.sqrt(np.maximum(squares[::-1][:count], 0)), rotation.T[::-1][:count]
+    # A random direction sets each pair's sign, which rounding would otherwise decide.
+    rotation *= np.copysign(1, rotation @ basis @ random.standard_normal(basis.shape[1]))[:, None]
     inverse = np.divide(1, values, out=np.zeros(count), where=values > 1e-7 * values[0])
     near, far = rotation @ basis, inverse[:, None] * rotation @ image
     left, right = (x.astype(data.dtype) for x in ((far, near) if short else (near, far)))

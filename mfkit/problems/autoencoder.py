@@ -123,7 +123,8 @@ class Autoencoding(Problem):
         if not (share := self.architecture.dropout):
             return matrix
         entries = stored(inputs := matrix.copy())
-        entries *= (self._random.random(entries.shape) >= share) / (1 - share)
+        nonzero = entries != 0  # so that dense and sparse data get the same draws
+        entries[nonzero] *= (self._random.random(np.count_nonzero(nonzero)) >= share) / (1 - share)
         return inputs
 
     def _pass(self, point: Point) -> _Pass:

@@ -83,6 +83,7 @@ class SymmetricFactorization(TwoFactorProblem):
         pair: Any = regularizer if isinstance(regularizer, tuple | list) else [regularizer] * 2
         if isinstance(coupling, str):
             check_choice("coupling", coupling, ["auto"])
+            self.default_start = "svd"  # a random start ends in a local minimum far more often
         else:
             self.pull = check_number("coupling", coupling)
         if len(pair) != 2 or (coupling == "auto" and pair[0] != pair[1]):

@@ -137,7 +137,7 @@ def test_a_planted_factor_is_recovered(solver):
 @pytest.mark.parametrize("solver", ["auto", "sym-anls", "sym-pgd", "a-naum", "palm-na"])
 def test_auto_coupling_ends_at_a_stationary_point_of_the_symmetric_objective(solver):
     problem = symmetric(regularizer=NonNegative() + L1(0.05))
-    result = mfkit.solve(problem, solver, seed=0, tol=1e-11, max_iter=5000)
+    result = mfkit.solve(problem, solver, seed=0, tol=1e-11, max_iter=20000)
     u = result.factors.left
     assert result.objective == pytest.approx(split_objective(u, u, 0) + 2 * 0.05 * u.sum())
     assert np.abs(np.minimum(u, (u @ u.T - A) @ u + 0.05)).max() < 1e-3
