@@ -4,6 +4,8 @@ A `Lanes` value is a run of consecutive entries that LLVM keeps in vector regist
 loops accumulate in memory, which costs a load and a store for every multiply-add. A kernel takes
 its width as a tuple of that length (see `lanes`), because a tuple's length is part of its type.
 Nothing here checks bounds.
+
+Numba's cache watches only a kernel's own file. After a change here, delete the `*.nbi` files.
 """
 
 from collections.abc import Callable

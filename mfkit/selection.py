@@ -1,13 +1,18 @@
 """Choosing among solves: restarts with their stability, and the rank by held-out entries."""
 
+import dataclasses
+import threading
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mfkit.core import Array, OuterLoop, Problem, check_count, check_number, checks_keywords
-from mfkit.core.result import Result, Status
+from mfkit.core.arrays import unit_rows
+from mfkit.core.driver import State
+from mfkit.core.result import Result, Status, uninterrupted
 from mfkit.core.solve import as_generator, solve
 from mfkit.data import as_data
 from mfkit.data.holdout import hold_out, predict
@@ -47,28 +52,34 @@ def restarts(
 ) -> Restarts:
     """Solve a two-factor `problem` from `count` starts, on `n_jobs` threads (-1: all cores).
 
-    The outcome does not depend on `n_jobs`. Other options go to `solve`.
+    The outcome does not depend on `n_jobs`. Other options go to `solve`. After Ctrl-C it holds the
+    runs that had begun, all with the status "interrupted".
     """
-    from joblib import Parallel, delayed
+    from joblib import effective_n_jobs
 
     if not isinstance(problem, TwoFactorProblem):
         raise TypeError(f"restarts takes a problem with two factors, not {problem!r}.")
     seeds = as_generator(seed).integers(2**63, size=check_count("count", count)).tolist()
-    stopping: list[bool] = []
-    callback = options.pop("callback", None) or (lambda state: False)
-    options |= {"init": init, "callback": lambda state: stopping or callback(state)}
-    runs = Parallel(n_jobs, require="sharedmem", return_as="generator")
-    results: list[Result] = []
-    try:
-        for result in runs(delayed(solve)(problem, solver, seed=s, **options) for s in seeds):
-            results.append(result)
-            if result.status == Status.INTERRUPTED:
-                break
-    except KeyboardInterrupt:
-        if not results:
-            raise
-    finally:
-        stopping.append(True)  # ends the solves that are still on other threads
+    stop, callback = threading.Event(), options.pop("callback", None)
+
+    def watch(state: State) -> object:
+        if stop.is_set():  # a signal reaches only the main thread
+            raise KeyboardInterrupt
+        return callback and callback(state)
+
+    options |= {"init": init, "callback": watch}
+    with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
+        runs = [pool.submit(solve, problem, solver, seed=s, **options) for s in seeds]
+        try:
+            interrupted = any(run.result().status == Status.INTERRUPTED for run in runs)
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+    results = [run.result() for run in runs if not run.cancelled()]
+    if interrupted:
+        results = [dataclasses.replace(result, status=Status.INTERRUPTED) for result in results]
     results.sort(key=lambda result: result.objective)
     matches = [_matched_cosines(results[0], other) for other in results[1:]]
     return Restarts(results, np.mean(matches or [np.full(problem.rank, np.nan)], axis=0))
@@ -77,12 +88,8 @@ def restarts(
 def _matched_cosines(best: Result, other: Result) -> Array:
     from scipy.optimize import linear_sum_assignment
 
-    def unit(x: Array) -> Array:
-        norms = np.linalg.norm(x.astype(np.float64), axis=1, keepdims=True)
-        return np.asarray(x / np.where(norms > 0, norms, 1))
-
     (x, y), (u, v) = best.factors, other.factors
-    cosines: Array = (unit(x.T) @ unit(u.T).T) * (unit(y) @ unit(v).T)
+    cosines: Array = (unit_rows(x.T) @ unit_rows(u.T).T) * (unit_rows(y) @ unit_rows(v).T)
     return np.asarray(cosines[linear_sum_assignment(cosines, maximize=True)])
 
 
@@ -126,7 +133,8 @@ def select_rank(
         seen, hidden = hold_out(whole, holdout, random)
         for i, rank in enumerate(tried):
             problem = Factorization(seen, rank, left=left, right=right, loss=loss)
-            factors = solve(problem, solver, seed=random, max_iter=max_iter, tol=1e-4).factors
+            result = solve(problem, solver, seed=random, max_iter=max_iter, tol=1e-4)
+            factors = uninterrupted(result).factors
             guesses = problem.fit.loss.expected(predict(factors, hidden.rows, hidden.columns))
             values = hidden.values.astype(np.float64)
             errors[i, repeat] = np.linalg.norm(guesses - values) / (np.linalg.norm(values) or 1.0)

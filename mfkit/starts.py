@@ -18,6 +18,7 @@ from mfkit.core import (
     check_choice,
     hookimpl,
 )
+from mfkit.core.arrays import row_norms, unit_rows
 from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
 from mfkit.problems import TwoFactorProblem
 
@@ -28,17 +29,6 @@ def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
     if not isinstance(problem, TwoFactorProblem):
         raise UnsupportedError(f"{initializer!r} starts only problems with two factors.")
     return problem
-
-
-def _norms(x: Array) -> Array:
-    norms: Array = np.linalg.norm(x, axis=1, keepdims=True)
-    return norms
-
-
-def _unit(x: Array) -> Array:
-    norms = _norms(x)
-    unit: Array = x / np.where(norms > 0, norms, 1)
-    return unit
 
 
 def _draw(block: Block, random: np.random.Generator) -> Array:
@@ -62,8 +52,8 @@ class ScaledRandom(Initializer):
             return tuple(problem.random_factors(random))
         draws = [_draw(block, random) for block in problem.blocks]
         draws = [draws[0], draws[0]] if problem.tied else draws
-        sizes = np.sqrt(_norms(draws[0]) * _norms(draws[1]))
-        return _scaled(problem, [x * (sizes / _norms(x)) for x in draws])
+        sizes = np.sqrt(row_norms(draws[0]) * row_norms(draws[1]))
+        return _scaled(problem, [x * (sizes / row_norms(x)) for x in draws])
 
 
 def _scaled(problem: TwoFactorProblem, values: list[Array]) -> tuple[Array, Array]:
@@ -113,13 +103,13 @@ class Spectral(Initializer):
         if problem.rank >= size or problem.data.squared_norm == 0:
             return ScaledRandom().factors(problem, random)
         vectors = leading_eigenvectors(problem.data, problem.rank, random)
-        directions = _unit(vectors)
+        directions = unit_rows(vectors)
         count = min(problem.rank, len(np.unique(directions.round(9), axis=0)))
         clusters = KMeans(count, n_init=10, random_state=int(random.integers(2**32)))
         members = clusters.fit_predict(directions) == np.arange(problem.rank)[:, None]
         # On a normalised graph, an embedding's length grows as the root of its degree.
         degrees = problem.data.cross(0, np.ones((1, size), problem.data.dtype))
-        start = _unit(members * np.abs(degrees).astype(np.float64))
+        start = unit_rows(members * np.abs(degrees).astype(np.float64))
         return _scaled(problem, [start, start])
 
 
@@ -154,12 +144,12 @@ class NNDSVD(Initializer):
         u, v = _singular_pairs(problem, random)
 
         def size(sign: Array | int) -> Array:
-            product: Array = _norms(np.maximum(sign * u, 0)) * _norms(np.maximum(sign * v, 0))
+            product: Array = row_norms(np.maximum(sign * u, 0)) * row_norms(np.maximum(sign * v, 0))
             return product
 
         # The halves tie for a negative eigenvalue of symmetric data; rounding must not choose.
         signs = np.where(1.001 * size(1) >= size(-1), 1, -1)
-        left, right = (np.sqrt(size(signs)) * _unit(np.maximum(signs * x, 0)) for x in (u, v))
+        left, right = (np.sqrt(size(signs)) * unit_rows(np.maximum(signs * x, 0)) for x in (u, v))
         return self._filled(left, problem, random).T, self._filled(right, problem, random)
 
 

@@ -21,6 +21,21 @@ def nmf(data, rank=3, **options):
     )
 
 
+#: For each kind of problem, how to build one with no scale of its own.
+KINDS = {
+    "plain": lambda data, rank, regularizer="nonnegative": nmf(
+        data, rank, left=regularizer, right=regularizer
+    ),
+    "symmetric": lambda data, rank, regularizer="nonnegative": mfkit.SymmetricFactorization(
+        data, rank, regularizer=regularizer
+    ),
+    "relu": lambda data, rank, regularizer=None: mfkit.ReLUFactorization(
+        data, rank, left=regularizer, right=regularizer
+    ),
+    "sources": lambda data, rank: mfkit.HeterogeneousFactorization([data] * 2, rank, unique_rank=1),
+}
+
+
 def random_start(shape, rank=3, seed=1):
     random = np.random.default_rng(seed)
     return random.random((shape[0], rank)), random.random((rank, shape[1]))
@@ -36,9 +51,13 @@ def iterates(problem, solver, count, **options):
     return seen
 
 
-def assert_same_factors(got, expected, tolerance=1e-9):
-    for a, b in zip(got, expected, strict=True):
-        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.abs(b).max())
+def flattened(factors):
+    return [x for factor in factors for x in (factor if isinstance(factor, list) else [factor])]
+
+
+def assert_same_factors(got, expected, tolerance=1e-9, label=""):
+    for a, b in zip(flattened(got), flattened(expected), strict=True):
+        np.testing.assert_allclose(a, b, 0, tolerance * np.abs(b).max(), err_msg=label)
 
 
 def assert_descends(objectives):

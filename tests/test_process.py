@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ import threadpoolctl
 
 import mfkit
 import mfkit_hals
-from mfkit.core import progress, threads
+from mfkit.core import derivatives, progress, threads
+from mfkit.core.errors import ignoring
 from support import nmf, planted
 
 LARGE = nmf(planted(900, 700, 10), 20)
@@ -35,10 +37,11 @@ def test_a_thousand_solves_leak_neither_memory_nor_threads():
 
     solve_many(2)
     tracemalloc.start()
-    before, after = solve_many(50), solve_many(1000)
+    memory, running = np.transpose([solve_many(count) for count in (1, 200, 200, 200, 200, 200)])
     tracemalloc.stop()
-    assert after[0] - before[0] < 100_000
-    assert after[1] == before[1]
+    # A leak shows in every batch; the interpreter's own tables grow by a jump, in one at most.
+    assert np.sort(np.diff(memory))[-2] < 30_000
+    assert running[-1] == running[0]
 
 
 @pytest.mark.parametrize("solver", ["auto", "a-naum", "aapb", "sym-pgd"])
@@ -116,3 +119,30 @@ def test_unasked_only_a_long_run_on_a_terminal_shows_a_bar(
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     mfkit.solve(nmf(planted()), max_iter=3)
     assert bool(capsys.readouterr().err) == shown
+
+
+def test_second_derivatives_are_right_while_another_thread_differentiates():
+    """One trace ends between the start of two nested ones, unless it is made to wait."""
+    x, began, nested = np.array([1.0, 2.0]), threading.Event(), threading.Event()
+
+    def slow(z):
+        began.set()
+        nested.wait(0.2)
+        return z**2
+
+    def slope(z):
+        nested.set()
+        other.join()
+        return derivatives.gradient(lambda y: y * y * z, z)  # 2z²
+
+    (other := threading.Thread(target=derivatives.gradient, args=(slow, x))).start()
+    began.wait()
+    np.testing.assert_allclose(derivatives.gradient(slope, x), 4 * x)
+
+
+def test_threads_that_overlap_in_hiding_a_warning_leave_no_filter_behind():
+    before, first, second = list(warnings.filters), ignoring("a"), ignoring("b")
+    first.__enter__(), second.__enter__()
+    warnings.warn("ab", mfkit.FitWarning, stacklevel=1)  # an error here, were it not hidden
+    first.__exit__(None, None, None), second.__exit__(None, None, None)
+    assert warnings.filters == before

@@ -1,8 +1,13 @@
+import os
+import signal
+import threading
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import mfkit
+from mfkit.core.driver import Run
 from support import assert_same_factors, nmf, planted
 
 NONNEGATIVE = {"left": "nonnegative", "right": "nonnegative"}
@@ -49,3 +54,29 @@ def test_real_components_are_stable_and_those_that_fit_noise_are_not():
     blocks = np.kron(np.eye(3), np.ones((20, 15))) + 0.3 * np.random.default_rng(0).random((60, 45))
     assert mfkit.restarts(nmf(blocks, 3), 6, seed=0).stability.min() > 0.99
     assert mfkit.restarts(nmf(blocks, 9), 6, seed=0).stability.min() < 0.9
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_during_restarts_returns_the_runs_that_had_begun_and_stops_them(n_jobs):
+    once, before = iter([signal.SIGINT]), threading.active_count()
+
+    def press(state):
+        for number in once if state.n_iter == 50 else ():
+            os.kill(os.getpid(), number)
+
+    runs = mfkit.restarts(nmf(planted()), 5, n_jobs=n_jobs, tol=0, max_time=60, callback=press)
+    assert [result.status for result in runs.results] == ["interrupted"] * n_jobs
+    assert runs.best.history.time[-1] < 60
+    assert threading.active_count() == before
+
+
+def test_ctrl_c_is_passed_on_where_half_an_answer_would_mislead(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    data = planted()
+    model = mfkit.NMF(3, tol=0, max_iter=2).fit(data)
+    monkeypatch.setattr(Run, "_iterate", interrupt)
+    for call in (lambda: mfkit.select_rank(data, [1, 2]), lambda: model.transform(data)):
+        with pytest.raises(KeyboardInterrupt):
+            call()

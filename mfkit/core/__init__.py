@@ -11,7 +11,7 @@ from mfkit.core.line_search import LineSearch, Sweep
 from mfkit.core.loss import Loss
 from mfkit.core.model import MatrixNorm, Model, QuadraticModel
 from mfkit.core.options import check_choice, check_count, check_number, checks_keywords
-from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.registry import resolve
@@ -45,6 +45,7 @@ __all__ = [
     "UnsupportedError",
     "Update",
     "Updates",
+    "Wrapper",
     "check_choice",
     "check_count",
     "check_number",

@@ -27,3 +27,16 @@ def norm(a: Array) -> float:
 def epsilon(dtype: Any) -> float:
     """Return the relative spacing of the numbers of a floating-point type."""
     return float(np.finfo(dtype).eps)
+
+
+def row_norms(x: Array) -> Array:
+    """Return the norm of each row, as a column of float64."""
+    norms: Array = np.linalg.norm(x.astype(np.float64, copy=False), axis=1, keepdims=True)
+    return norms
+
+
+def unit_rows(x: Array) -> Array:
+    """Return `x` in float64, with each nonzero row scaled to a norm of 1."""
+    norms = row_norms(x)
+    unit: Array = x / np.where(norms > 0, norms, 1)
+    return unit

@@ -1,22 +1,27 @@
 """Derivatives of users' functions, by autograd, which is imported on first use."""
 
-import warnings
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mfkit.core.arrays import Array, norm
+from mfkit.core.errors import ignoring
 
 _POWER_STEPS = 12
+
+#: Held around every use of autograd. It numbers its traces with one global counter, and a thread
+#: that lowers it makes another's nested traces share a number, which gives wrong derivatives.
+TRACING = threading.RLock()
 
 
 def gradient(function: Callable[[Any], Any], x: Array) -> Array:
     """Return the gradient of the sum of what `function` returns."""
     import autograd
 
-    with warnings.catch_warnings():  # a linear function's gradient is rightly constant
-        warnings.filterwarnings("ignore", "Output seems independent of input")
+    # A linear function's gradient is rightly constant.
+    with TRACING, ignoring("Output seems independent of input", UserWarning):
         slope: Array = autograd.elementwise_grad(function)(x)
     return slope
 

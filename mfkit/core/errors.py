@@ -1,8 +1,10 @@
 """The errors and the warning that mfkit adds to Python's."""
 
 import inspect
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -36,3 +38,19 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("mfkit"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def ignoring(message: str, category: type[Warning] = FitWarning) -> Iterator[None]:
+    """Hide the warnings whose text contains the pattern `message`.
+
+    `warnings.catch_warnings` restores a copy of all filters, so two threads that overlap in it
+    leave one's filter in place for good. This takes away only the filter that it added.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, own := ("ignore", re.compile(f".*(?:{message})"), category, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # someone has reset the filters
+            filters.remove(own)

@@ -1,8 +1,10 @@
 """The outer-loop interface. A solver is an outer loop that holds its parts."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from mfkit.core import registry
 from mfkit.core.options import Part
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
@@ -32,3 +34,19 @@ class OuterLoop(Part, ABC):
     def settled(self, state: Any) -> bool:
         """Say whether a flat objective means convergence, as it does not during a schedule."""
         return True
+
+
+@dataclass(frozen=True)
+class Wrapper(OuterLoop):
+    """A loop around another `loop`, or a solver's name. Its state keeps that loop's as `inner`."""
+
+    loop: OuterLoop
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "loop", registry.resolve("solvers", self.loop, OuterLoop, "loop"))
+
+    def check(self, problem: Problem) -> None:
+        self.loop.check(problem)
+
+    def settled(self, state: Any) -> bool:
+        return self.loop.settled(state.inner)

@@ -76,6 +76,13 @@ class Result:
         )
 
 
+def uninterrupted(result: Result) -> Result:
+    """Pass Ctrl-C on from a solve whose caller would otherwise go on with half an answer."""
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
 def _describe(name: str, factor: Any) -> str:
     return (
         f"{name} [{len(factor)} arrays]" if isinstance(factor, list) else f"{name} {factor.shape}"

@@ -1,7 +1,8 @@
 """What users pass, checked once and held behind one interface."""
 
 from mfkit.data.base import Data
-from mfkit.data.checks import as_dense, check_memory
+from mfkit.data.checks import check_memory
+from mfkit.data.convert import as_dense
 from mfkit.data.intake import Observed, as_data, check_domain, check_range, warn_of_empty_lines
 from mfkit.data.spectrum import leading_singular_triples
 from mfkit.data.tiles import Tile

@@ -1,4 +1,4 @@
-"""Checks and conversions of a user's arrays, which are never written to."""
+"""What a matrix must satisfy, and the words that say where it does not."""
 
 import math
 import os
@@ -12,77 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from mfkit.core.arrays import Array, inner
-from mfkit.data.cluster import is_dask
 
 # A solver holds about this many arrays of each factor's size: values, products, a best point.
 _WORKING_COPIES = 6
-
-
-def as_matrix(name: str, given: Any, rank: int) -> Any:
-    """Return a float ndarray or canonical CSR array, with NaN for whatever is missing.
-
-    Also check that factors of rank `rank` fit in memory beside it.
-    """
-    if is_frame(given) and len(given.columns) and all(map(_stores_nonzeros, given.dtypes)):
-        given = given.sparse.to_coo()
-    if not scipy.sparse.issparse(given):
-        array = _as_numbers(name, given)
-        check_memory(array.shape, rank, precision(array))
-        return _as_floats(array)
-    check_layout(name, given)
-    check_memory(given.shape, rank, precision(given))
-    return _as_csr(given)
-
-
-def as_dense(name: str, given: Any, dtype: np.dtype[Any]) -> Array:
-    """Return a finite copy, in `dtype`, of a matrix that the user calls `name`."""
-    array = _as_numbers(name, given.toarray() if scipy.sparse.issparse(given) else given)
-    with np.errstate(over="ignore"):
-        array = np.array(array, dtype=dtype)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has {describe(array, ~np.isfinite(array), 'NaN or infinite')}.")
-    return array
-
-
-def check_memory(shape: tuple[int, ...], rank: int, dtype: np.dtype[Any]) -> None:
-    """Refuse a job whose factors cannot fit, before anything is allocated."""
-    size = (sum(map(int, shape)) + rank) * rank * dtype.itemsize
-    if size * _WORKING_COPIES > (limit := _memory()):
-        raise MemoryError(
-            f"factors of rank {rank} for {shape[0]} × {shape[1]} data take {size / 1e9:,.1f} GB, "
-            f"and a solve needs about {_WORKING_COPIES} times that, but there are "
-            f"{limit / 1e9:,.1f} GB of memory. Lower the rank."
-        )
-
-
-def describe(matrix: Any, faulty: Array, adjective: str, given: Any = None) -> str:
-    """Count and locate the entries that `faulty` marks; for CSR it marks the stored ones."""
-    first, count = int(np.argmax(faulty)), int(np.count_nonzero(faulty))
-    row: Any
-    column: Any
-    if scipy.sparse.issparse(matrix):
-        row = int(np.searchsorted(matrix.indptr, first, side="right")) - 1
-        column = int(matrix.indices[first])
-    else:
-        row, column = divmod(first, matrix.shape[1])
-    if is_frame(given):
-        row, column = given.index.tolist()[row], given.columns.tolist()[column]
-    return wording(count, adjective, row, column)
-
-
-def wording(count: int, adjective: str, row: Any, column: Any) -> str:
-    """Say how many entries are faulty, and where the first is."""
-    entries = "entry (at" if count == 1 else "entries (the first at"
-    return f"{count} {adjective} {entries} row {row!r}, column {column!r})"
-
-
-def _memory() -> float:
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):  # a container's limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def is_frame(given: Any) -> bool:
@@ -91,60 +23,42 @@ def is_frame(given: Any) -> bool:
     return pandas is not None and isinstance(given, pandas.DataFrame)
 
 
-def _stores_nonzeros(dtype: Any) -> bool:
-    """Say whether a pandas column is sparse in SciPy's sense: what it leaves out is zero."""
-    fill = getattr(dtype, "fill_value", None)
-    return dtype.kind in "biuf" and isinstance(fill, int | float | np.number) and fill == 0
+def stored(matrix: Any) -> Array:
+    """Return the entries that an ndarray or a CSR array stores."""
+    entries: Array = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    return entries
 
 
-def _frame_values(name: str, frame: Any) -> Array:
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
-        return np.asarray(frame.to_numpy(np.float32 if _all_single(frame) else np.float64))
-    values = np.empty(frame.shape, np.float32 if _all_single(frame) else np.float64, order="F")
-    for j, (label, column) in enumerate(frame.items()):
-        entries = column.to_numpy(object, na_value=np.nan)
-        values[:, j] = _from_objects(f"column {label!r} of {name}", entries)
-    return values
+def sum_of_squares(matrix: Any) -> float:
+    """Return the squared norm of an ndarray or a CSR array."""
+    flat = stored(matrix).ravel(order="K")
+    return inner(flat, flat)
 
 
-def _all_single(frame: Any) -> bool:
-    return all(dtype.type is np.float32 for dtype in frame.dtypes)
+def locate(matrix: Any, faulty: Array) -> tuple[int, int, int]:
+    """Return the row and column of the first entry that `faulty` marks, and how many it marks.
+
+    For a CSR array, `faulty` is laid out like the stored entries.
+    """
+    first, count = int(np.argmax(faulty)), int(np.count_nonzero(faulty))
+    if not scipy.sparse.issparse(matrix):
+        return *divmod(first, int(matrix.shape[1])), count
+    row = int(np.searchsorted(matrix.indptr, first, side="right")) - 1
+    return row, int(matrix.indices[first]), count
 
 
-def _from_objects(name: str, objects: Array) -> Array:
-    missing = getattr(sys.modules.get("pandas"), "NA", None)
-
-    def number(entry: Any) -> float:
-        if entry is None or entry is missing:
-            return math.nan
-        if not isinstance(entry, str | bytes | complex | np.complexfloating):
-            with suppress(TypeError, ValueError):
-                return float(entry)
-        raise TypeError(
-            f"{name} must hold real numbers, but it holds {entry!r}. Drop it, or convert numbers "
-            "that are held as text with pandas.to_numeric."
-        )
-
-    return np.fromiter(map(number, objects.flat), np.float64, objects.size).reshape(objects.shape)
+def describe(matrix: Any, faulty: Array, adjective: str, given: Any = None) -> str:
+    """Put what `locate` finds in words, with the labels of `given` if that is a DataFrame."""
+    row, column, count = locate(matrix, faulty)
+    if is_frame(given):
+        return wording(count, adjective, given.index.tolist()[row], given.columns.tolist()[column])
+    return wording(count, adjective, row, column)
 
 
-def _as_numbers(name: str, given: Any) -> Array:
-    """Return a 2-D array of real numbers, with NaN for whatever stood for a missing value."""
-    if is_dask(given):
-        raise TypeError(
-            f"{name} is a Dask collection, which is not taken here, and is not gathered silently. "
-            "If it fits in memory, pass its .compute()."
-        )
-    try:
-        array = _frame_values(name, given) if is_frame(given) else np.asarray(given)
-    except ValueError as error:
-        raise ValueError(f"{name} must have rows of one length: {error}") from None
-    if array.dtype == object and array.ndim == 2:
-        array = _from_objects(name, array)
-    check_layout(name, array)
-    if np.ma.is_masked(given):
-        array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(precision(array)))
-    return array
+def wording(count: int, adjective: str, row: Any, column: Any) -> str:
+    """Say how many entries are faulty, and where the first is."""
+    entries = "entry (at" if count == 1 else "entries (the first at"
+    return f"{count} {adjective} {entries} row {row!r}, column {column!r})"
 
 
 def check_layout(name: str, matrix: Any) -> None:
@@ -158,45 +72,34 @@ def check_layout(name: str, matrix: Any) -> None:
         raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
 
 
-def precision(matrix: Any) -> np.dtype[Any]:
-    """Return the dtype in which a matrix is solved."""
-    return np.dtype(np.float32 if matrix.dtype.type is np.float32 else np.float64)
+def check_memory(name: str, count: int, dtype: np.dtype[Any]) -> None:
+    """Refuse a job whose unknowns, `count` numbers called `name`, cannot fit in memory."""
+    size = count * dtype.itemsize
+    if size * _WORKING_COPIES > (limit := _memory()):
+        raise MemoryError(
+            f"{name} take {size / 1e9:,.1f} GB, and a solve needs about {_WORKING_COPIES} times "
+            f"that, but there are {limit / 1e9:,.1f} GB of memory. Lower the rank or the size."
+        )
 
 
-def _as_floats(array: Array) -> Array:
-    """Return what BLAS can read, copying only where it cannot read `array`."""
-    array = array.astype(precision(array), copy=False)
-    return array if array.flags.forc and array.flags.aligned else array.copy()
+def check_factors_fit(matrix: Any, rank: int, dtype: np.dtype[Any]) -> None:
+    """`check_memory` for the factors of `matrix`. A rank of 0, for none yet, counts as 1."""
+    (m, n), rank = map(int, matrix.shape), max(rank, 1)
+    check_memory(f"factors of rank {rank} for {m} × {n} data", (m + n + rank) * rank, dtype)
 
 
-def _as_csr(given: Any) -> Any:
-    if given.format in ("csr", "csc", "coo") and given.dtype != precision(given):
-        # SciPy's own conversions sum duplicates first, in which small integers overflow.
-        given = given.copy()
-        if given.dtype == bool:
-            given.sum_duplicates()
-        given.data = given.data.astype(precision(given))
-    matrix = scipy.sparse.csr_array(given, dtype=precision(given))
-    arrays = (matrix.data, matrix.indices, matrix.indptr)
-    if not (matrix.has_canonical_format and all(array.flags.carray for array in arrays)):
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < matrix.shape[1]:
-        raise ValueError(f"data is corrupt: it has indices outside its shape {matrix.shape}.")
-    return matrix
-
-
-def stored(matrix: Any) -> Array:
-    """Return the entries that an ndarray or a CSR array stores."""
-    entries: Array = matrix.data if scipy.sparse.issparse(matrix) else matrix
-    return entries
+def _memory() -> float:
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):  # a container's limit
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 def checked_squared_norm(name: str, matrix: Any, given: Any = None) -> float:
     """Return the squared norm, which is NaN if an entry is. Refuse entries that are unusable."""
-    entries = stored(matrix)
-    flat = entries.ravel(order="K")
-    squared_norm = inner(flat, flat)
+    entries, squared_norm = stored(matrix), sum_of_squares(matrix)
     if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
         raise ValueError(
             f"{name} has {describe(matrix, infinite, 'infinite', given)}. "

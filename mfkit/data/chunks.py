@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array, inner
+from mfkit.core.arrays import Array
 from mfkit.data.base import Data, Job, add_up
-from mfkit.data.checks import as_matrix, stored
+from mfkit.data.checks import locate, stored, sum_of_squares
+from mfkit.data.convert import as_matrix
 from mfkit.data.intake import assembled
 
 #: For each strip of a side, by its index, the sums of a job.
@@ -37,31 +38,18 @@ def _matrix(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
     return matrix.astype(dtype, copy=False)
 
 
-def _locate(matrix: Any, faulty: Array) -> tuple[int, int, int]:
-    """Return the row and the column of the first faulty entry, and how many there are."""
-    first, count = int(np.argmax(faulty)), int(np.count_nonzero(faulty))
-    if not scipy.sparse.issparse(matrix):
-        return first // matrix.shape[1], first % matrix.shape[1], count
-    return (
-        int(np.searchsorted(matrix.indptr, first, "right")) - 1,
-        int(matrix.indices[first]),
-        count,
-    )
-
-
 def summarize(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Summary:
     """Check one chunk."""
     matrix = _matrix(block, shape, dtype)
     entries, sparse = stored(matrix), scipy.sparse.issparse(matrix)
-    flat, faults = entries.ravel(order="K"), {}
-    squared_norm = inner(flat, flat)
+    squared_norm, faults = sum_of_squares(matrix), {}
     if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
-        faults["infinite"], squared_norm = _locate(matrix, infinite), 0.0
+        faults["infinite"], squared_norm = locate(matrix, infinite), 0.0
     data = assembled(matrix, squared_norm)
     known = data.known_counts(0), data.known_counts(1)
     extremes = data.extremes if known[0].any() else (math.inf, -math.inf)
     if extremes[0] < 0:
-        faults["negative"] = _locate(matrix, entries < 0)
+        faults["negative"] = locate(matrix, entries < 0)
     return Summary(
         data.squared_norm, data.complete, sparse, sys.getsizeof(data), extremes, known, faults
     )

@@ -2,9 +2,10 @@
 
 import functools
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
+
+from mfkit.core.errors import ignoring
 
 
 def is_dask(given: Any) -> bool:
@@ -49,6 +50,6 @@ def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
     """Return the results of `tasks` or, with `persist`, tasks whose results stay on the workers."""
     import dask
 
-    with warnings.catch_warnings():  # factors in the graph can be replayed when a worker is lost
-        warnings.filterwarnings("ignore", "Sending large graph")
+    # Factors in the graph can be replayed when a worker is lost.
+    with ignoring("Sending large graph", UserWarning):
         return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))

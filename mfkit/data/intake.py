@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array, inner
+from mfkit.core.arrays import Array
 from mfkit.core.errors import warn
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.checks import as_matrix, check_scale, checked_squared_norm, describe, stored
+from mfkit.data.checks import check_scale, checked_squared_norm, describe, stored, sum_of_squares
 from mfkit.data.cluster import is_dask
+from mfkit.data.convert import as_matrix
 from mfkit.data.dense import DenseData
 from mfkit.data.masked import GappedData, WeightedData
 
@@ -171,7 +172,7 @@ def _incomplete(matrix: Any, weights: Any, observed: bool) -> Data:
     if np.count_nonzero(known) < _SPARSE_SHARE * known.size:
         return _listed(matrix.shape, np.nonzero(known), matrix[known], weights)
     filled = np.where(known, matrix, 0)
-    values = DenseData(filled, _squared_norm(filled))
+    values = DenseData(filled, sum_of_squares(filled))
     return WeightedData(values, known if weights is None else weights * known)
 
 
@@ -192,7 +193,7 @@ def _listed(shape: tuple[int, int], where: tuple[Array, ...], values: Array, wei
 def _observed(matrix: Any, weights: Array | None) -> Data:
     from mfkit.data.observed import ObservedData
 
-    return ObservedData(matrix, _squared_norm(matrix), weights)
+    return ObservedData(matrix, sum_of_squares(matrix), weights)
 
 
 def _gapped(matrix: Any) -> Data:
@@ -200,9 +201,4 @@ def _gapped(matrix: Any) -> Data:
     gaps.data[:] = np.isnan(matrix.data)
     values.data[gaps.data > 0] = 0
     gaps.eliminate_zeros()
-    return GappedData(assembled(values, _squared_norm(values)), assembled(gaps, gaps.nnz))
-
-
-def _squared_norm(matrix: Any) -> float:
-    flat = stored(matrix).ravel(order="K")
-    return inner(flat, flat)
+    return GappedData(assembled(values, sum_of_squares(values)), assembled(gaps, gaps.nnz))

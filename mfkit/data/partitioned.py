@@ -15,7 +15,8 @@ import numpy as np
 from mfkit.core.arrays import Array
 from mfkit.data import chunks, cluster
 from mfkit.data.base import Data, Job
-from mfkit.data.checks import check_layout, check_memory, check_scale, precision, wording
+from mfkit.data.checks import check_factors_fit, check_layout, check_scale, wording
+from mfkit.data.convert import precision
 from mfkit.data.intake import NoDataError
 
 _T = TypeVar("_T")
@@ -39,7 +40,7 @@ class PartitionedData(Data):
     def __init__(self, array: Any, rank: int, name: str) -> None:
         _check_array(array, name)
         self.matrix, self.shape, self.dtype, self._name = array, array.shape, precision(array), name
-        check_memory(self.shape, rank, self.dtype)
+        check_factors_fit(array, rank, self.dtype)
         self._strips = [_strips(sizes) for sizes in array.chunks]
         grid = array.to_delayed()
         self._blocks = {place: grid[place] for place in itertools.product(*self._strips)}

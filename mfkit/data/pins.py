@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core.arrays import Array
-from mfkit.data.checks import as_dense
+from mfkit.data.convert import as_dense
 
 
 def as_pinned(

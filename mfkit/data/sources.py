@@ -9,7 +9,7 @@ import numpy as np
 from mfkit.core.errors import warn
 from mfkit.data.base import Data
 from mfkit.data.checks import is_frame
-from mfkit.data.intake import NoDataError, Observed, as_data, mapped
+from mfkit.data.intake import NoDataError, Observed, as_data, mapped, warn_of_empty_lines
 
 
 def as_sources(given: Any, rank: int) -> tuple[list[Data | None], list[tuple[int, int]]]:
@@ -63,6 +63,15 @@ def _check_labels(given: Any) -> None:
                     f"sources must share their features in one order, but source {i} has "
                     f"{own!r} where source {frames[0][0]} has {other!r}."
                 )
+
+
+def warn_of_empty_source_lines(sources: Sequence[Data | None]) -> None:
+    """Warn of rows that have no known entry, and of columns that have none in any source."""
+    for i, data in enumerate(sources):
+        if data:
+            warn_of_empty_lines(data, [0], f"source {i}")
+    if len(empty := np.flatnonzero(sum(data.known_counts(1) for data in sources if data) == 0)):
+        warn(f"{len(empty)} columns have no data in any source (the first is {empty[0]}).")
 
 
 def typical_size(data: Data) -> float:

@@ -1,13 +1,13 @@
 """Eigenvalues, eigenvectors and singular vectors of the data, through its own product."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from mfkit.core.arrays import Array
+from mfkit.core.errors import ignoring
 from mfkit.data.base import Data
 
 _POWER_STEPS = 4
@@ -52,8 +52,8 @@ def leading_eigenvectors(data: Data, count: int, random: np.random.Generator) ->
         vectors: Array = np.linalg.eigh(operator @ np.eye(size))[1][:, -count:]
         return vectors
     # A block method, because Lanczos misses the repeated eigenvalues of a disconnected graph.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warns where it stops short of its tolerance
+    # It warns where it stops short of its tolerance.
+    with ignoring("at iteration|Exited post|Cholesky has failed|[Ii]ll-conditioned", Warning):
         values, vectors = lobpcg(
             operator, random.standard_normal((size, width)), tol=1e-3 / size**0.5, maxiter=300
         )

@@ -10,6 +10,7 @@ from mfkit.core import Array, check_count, check_number, registry
 from mfkit.core.solve import solve
 from mfkit.data import Data
 from mfkit.data.intake import mapped
+from mfkit.data.sources import warn_of_empty_source_lines
 from mfkit.estimators.sources import SourcesEstimator
 from mfkit.problems.autoencoder import Architecture, Autoencoding
 
@@ -89,7 +90,8 @@ class HeterogeneousAutoencoder(SourcesEstimator):
             name: getattr(self, name) for name in ("learning_rate", "weight_decay", "averaging")
         }
         solver = registry.get("outer_loops", "federated-adamw")(**options)
-        checked = self._checked_sources(sources)
+        checked = self._checked_sources(sources, self.n_hidden)
+        warn_of_empty_source_lines(checked)
         datas = [data for data in checked if data]
         count = sum(float(data.known_counts(0).sum()) for data in datas)
         mean = sum(data.total_sum for data in datas) / count
@@ -99,8 +101,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self._encoders = {i: k for k, i in enumerate(i for i, data in enumerate(checked) if data)}
         random = self._seed()
         problem = Autoencoding([self._scaled(data) for data in datas], self._network, random)
-        self.result_ = solve(problem, solver, seed=random, max_iter=self.max_iter, tol=0)
-        self.n_iter_ = self.result_.n_iter
+        self._record(solve(problem, solver, seed=random, max_iter=self.max_iter, tol=0))
         blanks = (np.zeros((rows, self.n_hidden), np.float32) for rows, _ in self._shapes)
         pairs = [
             self._apply(data, i)[:2] if data else (blank, blank)

@@ -14,8 +14,9 @@ from mfkit.core import Array, Problem, check_count
 from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
 from mfkit.data import Observed, as_data, check_range
-from mfkit.data.checks import as_matrix, describe, is_frame, stored
+from mfkit.data.checks import describe, is_frame, stored
 from mfkit.data.cluster import is_dask
+from mfkit.data.convert import as_matrix
 
 
 class Estimator(BaseEstimator):
@@ -23,12 +24,17 @@ class Estimator(BaseEstimator):
 
     _takes_dask = False
 
-    def _validated(self, given: Any, *, reset: bool, nonnegative: bool = False) -> Any:
-        """Check or record the features of `given`, and return it as a matrix or an `Observed`."""
+    def _validated(
+        self, given: Any, *, reset: bool, rank: int = 0, nonnegative: bool = False
+    ) -> Any:
+        """Check or record the features of `given`, and return it as a matrix or an `Observed`.
+
+        It is refused, before it is converted, if factors of rank `rank` cannot fit.
+        """
         if not reset:
             check_is_fitted(self)
         if is_dask(given) and self._takes_dask:
-            data = as_data(given, 0, name="X")
+            data = as_data(given, rank, name="X")
             validate_data(self, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
             check_range(data, 0, np.inf, f"{type(self).__name__} needs nonnegative data", "X")
             return data
@@ -41,12 +47,18 @@ class Estimator(BaseEstimator):
             or isinstance(raw, np.ma.MaskedArray | np.matrix)
             or scipy.sparse.issparse(raw)
         ):
-            matrix = as_matrix("X", raw, 0)
+            matrix = as_matrix("X", raw, rank)
         else:
             matrix = check_array(raw, dtype=[np.float64, np.float32], ensure_all_finite=False)
         validate_data(self, raw if is_frame(raw) else matrix, reset=reset, skip_check_array=True)
         if (infinite := np.isinf(stored(matrix))).any():
             raise ValueError(f"X has {describe(matrix, infinite, 'infinite', raw)}.")
+        takes_gaps = self.__sklearn_tags__().input_tags.allow_nan
+        if not takes_gaps and (gaps := np.isnan(stored(matrix))).any():
+            raise ValueError(
+                f"X has {describe(matrix, gaps, 'missing (NaN)', raw)}, but "
+                f"{type(self).__name__} needs every entry. Fill in the missing ones."
+            )
         if nonnegative and (negative := stored(matrix) < 0).any():
             raise ValueError(
                 f"Negative values in data passed to {type(self).__name__}: X has "
@@ -70,7 +82,8 @@ class Estimator(BaseEstimator):
     def _record(self, result: Result) -> None:
         """Keep the result, and say if the run was cut short."""
         self.result_, self.n_iter_ = result, result.n_iter
-        if result.status != Status.CONVERGED and (self.tol > 0 or result.status != Status.MAX_ITER):
+        to_the_end = result.status == Status.MAX_ITER and not getattr(self, "tol", 0)
+        if result.status != Status.CONVERGED and not to_the_end:
             # scikit-learn's own words, which its users' warning filters match.
             advice = (
                 f"Maximum number of iterations {result.n_iter} reached. "
@@ -79,9 +92,14 @@ class Estimator(BaseEstimator):
             message = advice if result.status == Status.MAX_ITER else result.status.message
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
+    @property
+    def _interrupted(self) -> bool:
+        """Whether Ctrl-C ended the fit, which must then start no other solve."""
+        return bool(self.result_.status == Status.INTERRUPTED)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
 
@@ -126,6 +144,6 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
+        tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

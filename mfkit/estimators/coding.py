@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, epsilon
-from mfkit.core.result import Result
+from mfkit.core.result import Result, uninterrupted
 from mfkit.core.solve import solve
 from mfkit.problems import TwoFactorProblem
 
@@ -21,4 +21,5 @@ def encode(problem: TwoFactorProblem) -> Result:
     # With bounded curvature that is not the true one, exact steps crawl without momentum.
     crawls = problem.fit.shares_gram and problem.fit.target_norm is None
     solver = "auto" if crawls or left.closed_form is None or not left.regularizer.convex else exact
-    return solve(problem, solver, init=start, tol=epsilon(data.dtype) ** 0.6, max_iter=500)
+    tol = epsilon(data.dtype) ** 0.6
+    return uninterrupted(solve(problem, solver, init=start, tol=tol, max_iter=500))

@@ -1,15 +1,16 @@
 """Matrix completion as an imputer."""
 
+import dataclasses
 import math
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mfkit.core import Array, FitWarning, check_choice, check_count, check_number
-from mfkit.core.result import Result
+from mfkit.core import Array, check_choice, check_count, check_number
+from mfkit.core.errors import ignoring
+from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
 from mfkit.data import Data, as_data
 from mfkit.data.holdout import hold_out, known_entries, predict
@@ -72,27 +73,35 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the known entries of `X`."""
+        self._fit(X)
+        return self
+
+    def _fit(self, X: Any) -> Data:
+        """Learn from `X`, and return it as it was checked."""
         rank, random = check_count("n_components", self.n_components), self._seed()
-        data = as_data(self._validated(X, reset=True), rank, name="X")
-        count = float(data.known_counts(0).sum())
-        self.mean_ = data.mean if self.offsets else 0.0
-        data, start = self._centred(data), None
+        given = as_data(self._validated(X, reset=True, rank=rank), rank, name="X")
+        count = float(given.known_counts(0).sum())
+        self.mean_ = given.mean if self.offsets else 0.0
+        data, start = self._centred(given), None
         self._spread = math.sqrt(data.squared_norm / count) or 1.0
         if isinstance(self.l2, str):
             check_choice("l2", self.l2, ["auto"])
             self.l2_, start = self._search(data, random)
         else:
             self.l2_ = check_number("l2", self.l2)
-        result = self._solve(data, self.l2_, start, random, self.max_iter, self.tol)
-        self._record(result)
-        self._right = result.factors.right
-        self._left = self._encode(data)
+        if start and start.status == Status.INTERRUPTED:
+            self._record(start)
+        else:
+            self._record(self._solve(data, self.l2_, start, random, self.max_iter, self.tol))
+        self._left, self._right = self.result_.factors
+        if not self._interrupted:
+            self._left = self._encode(data)
         self.embedding_, self.components_ = self._left[:, :rank], self._right[:rank]
         self.row_offsets_, self.column_offsets_ = (np.zeros(n, data.dtype) for n in data.shape)
         if self.offsets:
             self.row_offsets_ = self._left[:, rank] * self._right[rank, 0]
             self.column_offsets_ = self._right[rank + 1] * self._left[0, rank + 1]
-        return self
+        return given
 
     def _centred(self, data: Data) -> Data:
         return mapped(data, lambda values: values - self.mean_) if self.mean_ else data
@@ -118,8 +127,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ) -> Result:
         problem = self._problem(data, strength)
         start = "svd" if start is None else self._restarted(problem, start, random)
-        with warnings.catch_warnings():  # a rank that the penalty lowers is no fault here
-            warnings.filterwarnings("ignore", ".*components vanished", FitWarning)
+        with ignoring("components vanished"):  # a rank that the penalty lowers is no fault here
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
 
     def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
@@ -139,8 +147,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         strength = self._spread * sum(math.sqrt(count.mean()) for count in counts)
         best: tuple[float, float, Result | None] = (math.inf, strength, None)
         result, misses, step = None, 0, _STEP
-        with warnings.catch_warnings():  # the final fit warns of empty lines, once
-            warnings.simplefilter("ignore", FitWarning)
+        with ignoring("have no data"):  # the final fit warns of empty lines, once
             for _ in range(_MOST_STEPS if len(hidden.rows) else 0):
                 result = self._solve(seen, strength, result, random, 12, 1e-3)
                 errors = predict(result.factors, hidden.rows, hidden.columns) - hidden.values
@@ -149,19 +156,20 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 # While the error falls with the strength, there is little noise: stride on.
                 step = min(step**2, 10) if error < best[0] * step**-0.7 < math.inf else _STEP
                 best = min(best, (error, strength, result), key=lambda trial: trial[0])
+                if result.status == Status.INTERRUPTED:
+                    return best[1], dataclasses.replace(best[2] or result, status=result.status)
                 if misses == 2 or strength < 1e-6 * self._spread:
                     break
                 strength /= step
         return best[1:]
 
     def _encode(self, data: Data) -> Array:
-        with warnings.catch_warnings():  # new rows need not cover every column
-            warnings.simplefilter("ignore", FitWarning)
+        with ignoring("have no data|components vanished"):  # such a row gets the offsets
             return np.asarray(encode(self._problem(data, self.l2_, self._right)).factors.left)
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Learn from `X`, and return it as a dense table with its gaps filled."""
-        return self._filled(as_data(self.fit(X)._validated(X, reset=False), 0), self._left)
+        return self._filled(self._fit(X), self._left)
 
     def transform(self, X: Any) -> Array:
         """Return new rows as a dense table, with their gaps filled from the learned columns."""
@@ -192,6 +200,5 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

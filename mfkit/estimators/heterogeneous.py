@@ -1,12 +1,13 @@
 """Shared and unique components of several sources."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mfkit.core import Array, FitWarning, Point
+from mfkit.core import Array, Point, check_count
+from mfkit.core.errors import ignoring
+from mfkit.core.result import uninterrupted
 from mfkit.core.solve import solve
 from mfkit.data import Data, as_data
 from mfkit.data.holdout import known_entries
@@ -90,15 +91,14 @@ class HeterogeneousMF(SourcesEstimator):
 
     def fit(self, sources: Sequence[Any], y: Any = None) -> Self:
         """Learn from a list of matrices that share their columns."""
-        datas = self._checked_sources(sources)
+        datas = self._checked_sources(sources, check_count("n_shared", self.n_shared))
         self.column_offsets_ = self._column_offsets([data for data in datas if data])
         centred = [
             self._centred(data) if data else (np.full(shape, np.nan), np.zeros(shape[0]))
             for data, shape in zip(datas, self._shapes, strict=True)
         ]
         residuals, self.row_offsets_ = map(list, zip(*centred, strict=True))
-        with warnings.catch_warnings():  # empty sources have been reported
-            warnings.filterwarnings("ignore", "source .* has no data", FitWarning)
+        with ignoring("source .* has no data"):  # empty sources have been reported
             problem = self._problem(residuals, self.n_unique, balance=self.balance)
         factors = self._run(problem).factors
         self.shared_components_, self.unique_components_ = factors[:2]
@@ -179,7 +179,8 @@ class HeterogeneousMF(SourcesEstimator):
         if source is None:
             rank = max(map(len, self.unique_components_)) if n_unique is None else n_unique
             problem = self._problem([data], rank, shared=shared)
-            new = solve(problem, seed=0, max_iter=self.max_iter, tol=self.tol).factors
+            result = solve(problem, seed=0, max_iter=self.max_iter, tol=self.tol)
+            new = uninterrupted(result).factors
             return SourceFit(new.shared_scores[0], new.unique_scores[0], new.unique[0], by_row)
         unique = self.unique_components_[self._source(source)]
         known, penalty = np.vstack([shared, unique]), L2(self._l2.get(source, self.l2))

@@ -107,16 +107,18 @@ class NMF(Decomposition):
 
     def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Array:
         """Learn the components of `X`, and return W. `W` and `H` start ``init="custom"``."""
-        given = self._validated(X, reset=True, nonnegative=True)
         start = self._custom_start(W, H)
-        (m, n), rank = given.shape, self._rank(given.shape[1], start)
+        rank = self._rank(start)
+        given = self._validated(X, reset=True, rank=rank or 0, nonnegative=True)
+        (m, n), rank = given.shape, rank or given.shape[1]
         alpha_h = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         left, right = self._regularizer("W", self.alpha_W, n), self._regularizer("H", alpha_h, m)
         problem = Factorization(given, rank, left=left, right=right, loss=self._loss())
         result = self._solve(problem, start)
         self._record(result)
         self.components_, self.n_components_ = result.factors.right, rank
-        if left.separates("embedding"):  # else rows compete, and W belongs to this fit alone
+        # Where rows compete, W belongs to this fit alone.
+        if left.separates("embedding") and not self._interrupted:
             result = self._encode(problem.data)
         loss = problem.measure(problem.as_point(result.factors)).objective
         self.reconstruction_err_ = math.sqrt(2 * max(loss, 0))
@@ -167,11 +169,12 @@ class NMF(Decomposition):
                 raise ValueError(f"Negative values in data passed to NMF (input {name}).")
         return start
 
-    def _rank(self, n_features: int, start: list[Array] | None) -> int:
+    def _rank(self, start: list[Array] | None) -> int | None:
+        """Return the rank, or None where it is the number of features."""
         if self.n_components == "auto" and start:
             return len(start[1])
         if self.n_components in ("auto", None):
-            return n_features
+            return None
         return check_count("n_components", self.n_components)
 
     def _regularizer(self, factor: str, alpha: Any, scale: int) -> Regularizer:

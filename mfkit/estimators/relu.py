@@ -55,11 +55,11 @@ class ReLUDecomposition(Decomposition):
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Learn the components of `X`, and return W, of shape (n_samples, n_components)."""
         rank = check_count("n_components", self.n_components)
-        given = self._validated(X, reset=True, nonnegative=True)
+        given = self._validated(X, reset=True, rank=rank, nonnegative=True)
         problem = ReLUFactorization(given, rank, left=self.regularizer_W, right=self.regularizer_H)
         result = self._run(problem)
         self.components_ = result.factors.right
-        if self._rows_are_independent():
+        if self._rows_are_independent() and not self._interrupted:
             result = encode(self._coding_problem(problem.data))
         self.reconstruction_err_ = result.relative_error * problem.data.squared_norm**0.5
         return np.asarray(result.factors.left)

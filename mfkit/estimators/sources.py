@@ -16,8 +16,8 @@ from mfkit.estimators.base import Estimator
 class SourcesEstimator(Estimator):
     """An estimator that is fitted to a list of matrices with the same columns."""
 
-    def _checked_sources(self, sources: Sequence[Any]) -> list[Data | None]:
-        checked, self._shapes = as_sources(sources, 0)
+    def _checked_sources(self, sources: Sequence[Any], rank: int) -> list[Data | None]:
+        checked, self._shapes = as_sources(sources, rank)
         first = next(raw for raw, data in zip(sources, checked, strict=True) if data)
         example = first if is_frame(first) else np.empty((1, self._shapes[0][1]))
         validate_data(self, example, skip_check_array=True)

@@ -70,10 +70,11 @@ class SymmetricNMF(ClusterMixin, Estimator):
         """Cluster the rows of `X`."""
         rank = check_count("n_clusters", self.n_clusters)
         check_choice("affinity", self.affinity, ["nearest_neighbors", "precomputed"])
-        given = self._validated(X, reset=True, nonnegative=self.affinity == "precomputed")
+        precomputed = self.affinity == "precomputed"
+        given = self._validated(X, reset=True, rank=rank, nonnegative=precomputed)
         if rank > given.shape[0]:
             raise ValueError(f"n_clusters={rank} exceeds n_samples={given.shape[0]}.")
-        if self.affinity == "precomputed":
+        if precomputed:
             graph = as_affinity(given, "X").matrix
         else:
             graph = neighbor_graph(given, self.n_neighbors, self_tuning=True)
@@ -92,6 +93,7 @@ class SymmetricNMF(ClusterMixin, Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.affinity == "precomputed"
+        tags.input_tags.allow_nan = False
         return tags
 
 

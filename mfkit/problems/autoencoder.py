@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
+from mfkit.core.derivatives import TRACING
 from mfkit.core.threads import shard_count
-from mfkit.data import Data, as_dense
+from mfkit.data import Data, as_dense, check_memory
 from mfkit.data.checks import stored
 
 _POSITION_SIZE = 5
@@ -83,6 +84,7 @@ class Autoencoding(Problem):
         shapes = encoder + _layer_shapes(width, architecture.n_hidden, width)
         self._shared, self._own = len(shapes), len(encoder) * architecture.unique
         shapes += encoder[: self._own] * len(sources)
+        check_memory("the network's parameters", sum(map(math.prod, shapes)), self.dtype)
         self.blocks = tuple(Block(f"parameter {i}", shape) for i, shape in enumerate(shapes))
 
     def random_factors(self, random: np.random.Generator) -> Parameters:
@@ -128,7 +130,8 @@ class Autoencoding(Problem):
         return inputs
 
     def _pass(self, point: Point) -> _Pass:
-        return point.remember(None, self, lambda: self._differentiate(point))
+        with TRACING:  # the sources' traces are not nested, so they may run side by side within
+            return point.remember(None, self, lambda: self._differentiate(point))
 
     def _differentiate(self, point: Point) -> _Pass:
         import autograd

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
-from mfkit.core import Budget, OuterLoop, Point, Problem, norm
+from mfkit.core import Budget, Point, Problem, Wrapper, norm
 
 if TYPE_CHECKING:
     from mfkit.problems.symmetric import SymmetricFactorization
@@ -35,10 +35,8 @@ class _State:
 
 
 @dataclass(frozen=True)
-class RisingCoupling(OuterLoop):
+class RisingCoupling(Wrapper):
     """Run `loop` on the pair (U, V) under a rising λ, and report the feasible point (U, U)."""
-
-    loop: OuterLoop
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         problem = cast("SymmetricFactorization", problem)

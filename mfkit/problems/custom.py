@@ -26,7 +26,7 @@ from mfkit.core import (
 from mfkit.core.block import as_regularizer
 from mfkit.core.errors import call_part
 from mfkit.core.result import named_factors
-from mfkit.data import as_dense
+from mfkit.data import as_dense, check_memory
 from mfkit.data.pins import as_pinned
 
 
@@ -70,6 +70,7 @@ class CustomProblem(Problem):
             if np.shape(given) != (2,):
                 raise ValueError(f"the shape of {name!r} must be two numbers, not {given!r}.")
             length, rank = (check_count(f"the shape of {name!r}", size) for size in given)
+            check_memory(f"the entries of {name!r}", length * rank, np.dtype(float))
             pinned = as_pinned(name, fixed.get(name, {}), (rank, length), np.dtype(float), True)
             regularizer = as_regularizer(name, regularizers.get(name))
             blocks.append(Block(name, (rank, length), regularizer, pinned=pinned))

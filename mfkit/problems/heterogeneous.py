@@ -19,8 +19,8 @@ from mfkit.core import (
 )
 from mfkit.core.errors import warn
 from mfkit.core.loss import as_loss
-from mfkit.data import Data, as_dense, check_domain, warn_of_empty_lines
-from mfkit.data.sources import as_sources, typical_size
+from mfkit.data import Data, as_dense, check_domain, check_memory
+from mfkit.data.sources import as_sources, typical_size, warn_of_empty_source_lines
 from mfkit.fits import fit_for
 from mfkit.problems.sites import Sites, WorkerSites
 from mfkit.problems.source import Local, Source
@@ -96,6 +96,7 @@ class HeterogeneousFactorization(Problem):
         if len(self.unique_ranks) != len(checked):
             raise ValueError(f"unique_rank has {len(ranks)} entries for {len(checked)} sources.")
         self.sources = self._sources({i: data for i, data in enumerate(checked) if data}, balance)
+        warn_of_empty_source_lines(checked)
         local = all(source.fit.data.local for source in self.sources.values())
         self.sites = (Sites if local else WorkerSites)(list(self.sources.values()))
         self.dtype = next(iter(self.sources.values())).fit.data.dtype
@@ -106,6 +107,8 @@ class HeterogeneousFactorization(Problem):
             blocks.append(Block(f"scores {i}", (shape[0] + source.unique_rank, self.shapes[i][0])))
             blocks.append(Block(f"unique {i}", (source.unique_rank, shape[1])))
         self.blocks = tuple(blocks)
+        count = sum(math.prod(block.shape) for block in blocks)
+        check_memory(f"the factors of {len(checked)} sources", count, self.dtype)
 
     def _sources(self, datas: dict[int, Data], balance: bool) -> dict[int, Source]:
         sizes = [size for data in datas.values() if (size := typical_size(data))]
@@ -117,11 +120,8 @@ class HeterogeneousFactorization(Problem):
         mean, sources = np.mean([data.squared_norm for data in datas.values()]), {}
         for i, data in datas.items():
             check_domain(data, self.loss, f"source {i}")
-            warn_of_empty_lines(data, [0], f"source {i}")
             weight = float(mean / data.squared_norm) if balance and data.squared_norm else 1.0
             sources[i] = Source(fit_for(data, self.loss), self.unique_ranks[i], weight, self.l2)
-        if len(empty := np.flatnonzero(sum(d.known_counts(1) for d in datas.values()) == 0)):
-            warn(f"{len(empty)} columns have no data in any source (the first is {empty[0]}).")
         return sources
 
     def measure(self, point: Point) -> Evaluation:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfkit.core.arrays import Array
+from mfkit.core.arrays import Array, row_norms
 from mfkit.core.options import check_number
 from mfkit.core.regularizer import Prox, Regularizer
 from mfkit.regularizers.groups import Grouped, slack
@@ -17,12 +17,11 @@ class _Radial(Grouped):
     convex = True
 
     def _norms(self, x: Array) -> Array:
-        norms: Array = np.linalg.norm(self._groups(x).astype(np.float64, copy=False), axis=1)
-        return norms
+        return row_norms(self._groups(x))
 
     def _resized(self, x: Array, norms: Array, wanted: Array) -> Array:
         scales = np.divide(wanted, norms, out=np.zeros_like(norms), where=norms > 0)
-        return self._ungroup(self._groups(x) * scales[:, None], x)
+        return self._ungroup(self._groups(x) * scales, x)
 
     def _after(self, rest: Regularizer) -> Prox | None:
         # Under a homogeneous `rest` the best direction of a group does not depend on its length,

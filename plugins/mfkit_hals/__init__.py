@@ -5,7 +5,7 @@ from mfkit_hals.accelerated import AcceleratedGradient
 from mfkit_hals.anls import ANLS
 from mfkit_hals.continuation import Continuation
 from mfkit_hals.default import fastest, fastest_sweep
-from mfkit_hals.extrapolation import Extrapolated
+from mfkit_hals.extrapolation import Extrapolated, Momentum
 from mfkit_hals.greedy import GreedyCoordinates
 from mfkit_hals.hals import HALS
 from mfkit_hals.multiplicative import Multiplicative
@@ -17,9 +17,9 @@ __all__ = [
     "Continuation",
     "Extrapolated",
     "GreedyCoordinates",
+    "Momentum",
     "Multiplicative",
     "anls",
-    "fastest",
     "fastest_sweep",
     "gcd",
     "hals",
@@ -66,7 +66,12 @@ def mfkit_updates() -> Factories:
 
 @hookimpl
 def mfkit_outer_loops() -> Factories:
-    return {"alternating": Alternating, "continuation": Continuation, "extrapolated": Extrapolated}
+    return {
+        "alternating": Alternating,
+        "continuation": Continuation,
+        "extrapolated": Extrapolated,
+        "momentum": Momentum,
+    }
 
 
 @hookimpl

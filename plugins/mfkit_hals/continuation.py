@@ -5,7 +5,7 @@ import time
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from mfkit.core import Budget, OuterLoop, Point, Problem, check_count, resolve
+from mfkit.core import Budget, OuterLoop, Point, Problem, Wrapper, check_count, resolve
 
 # The share of a run's iterations or seconds that tightening may take.
 _SHARE = 0.7
@@ -27,7 +27,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class Continuation(OuterLoop):
+class Continuation(Wrapper):
     """Let components compete for entries while `TopK` tightens geometrically, then polish.
 
     A support that is imposed at once is hard to leave; one that is reached slowly is far better.
@@ -44,13 +44,12 @@ class Continuation(OuterLoop):
         The iterations spent tightening, or 70% of `max_iter` or `max_time` if that is less.
     """
 
-    loop: OuterLoop
     _: KW_ONLY
     then: OuterLoop | None = None
     steps: int = 400
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "loop", resolve("solvers", self.loop, OuterLoop, "loop"))
+        super().__post_init__()
         object.__setattr__(self, "then", resolve("solvers", self._final, OuterLoop, "then"))
         check_count("steps", self.steps)
 

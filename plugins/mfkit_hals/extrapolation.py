@@ -1,4 +1,4 @@
-"""Extrapolation with restarts, around any outer loop."""
+"""Extrapolation around any outer loop: one push, and two rules for its length."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,12 +11,11 @@ from mfkit.core import (
     Array,
     Block,
     Budget,
-    OuterLoop,
     Point,
     Problem,
+    Wrapper,
     check_number,
     map_shards,
-    resolve,
     split,
 )
 
@@ -34,7 +33,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class Extrapolated(OuterLoop):
+class Extrapolated(Wrapper):
     """Push each block further along its last move, and restart when the objective rises.
 
     This is the scheme of Ang and Gillis. The objective does not fall at every iteration.
@@ -49,7 +48,6 @@ class Extrapolated(OuterLoop):
         After a rise the ceiling drops to the weight, and the weight is divided by `decay`.
     """
 
-    loop: OuterLoop
     _: KW_ONLY
     weight: float = 0.5
     growth: float = 1.05
@@ -57,19 +55,13 @@ class Extrapolated(OuterLoop):
     decay: float = 1.5
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "loop", resolve("solvers", self.loop, OuterLoop, "loop"))
+        super().__post_init__()
         check_number("weight", self.weight, 0, 1, "[]")
         for name in ("growth", "ceiling_growth", "decay"):
             check_number(name, getattr(self, name), 1)
 
-    def check(self, problem: Problem) -> None:
-        self.loop.check(problem)
-
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         return _State(self.loop.init(problem, point, budget), self.weight)
-
-    def settled(self, state: _State) -> bool:
-        return self.loop.settled(state.inner)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         if state.ahead is None or point is not state.returned:  # no move to follow yet
@@ -110,6 +102,36 @@ class Extrapolated(OuterLoop):
             return _push(problem.blocks[index], x, state.plain[index], state.weight)
 
         return self.loop.sweep(problem, ahead, state.inner, adjust=push), unpushed
+
+
+@dataclass
+class _Streak:
+    inner: Any
+    previous: Point
+    length: float = 0.0
+
+
+@dataclass(frozen=True)
+class Momentum(Wrapper):
+    """Step from ``x + t/(t + 3) · (x − previous x)``. t counts steps, and a rise halves it.
+
+    This is Nesterov's weight. It comes closer to 1 than `Extrapolated` lets its own, which suits
+    a slack that creeps.
+    """
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _Streak:
+        return _Streak(self.loop.init(problem, point, budget), point)
+
+    def step(self, problem: Problem, point: Point, state: _Streak) -> Point:
+        weight, ahead = state.length / (state.length + 3), point
+        for index, block in enumerate(problem.blocks):
+            if weight and not block.fixed:
+                pushed = _push(block, point[index], state.previous[index], weight)
+                ahead = ahead.replace(index, pushed)
+        new = self.loop.step(problem, ahead, state.inner)
+        fell = problem.evaluate(new).objective <= problem.evaluate(point).objective
+        state.previous, state.length = point, state.length + 1 if fell else state.length / 2
+        return new
 
 
 def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:

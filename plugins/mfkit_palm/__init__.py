@@ -8,7 +8,6 @@ from mfkit_palm.trust_region import TrustRegion
 
 __all__ = [
     "Bregman",
-    "Inertia",
     "ProxGradient",
     "Slack",
     "TrustRegion",

@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mfkit.core import Budget, OuterLoop, Point, Problem, check_number, resolve
+from mfkit.core import Budget, Point, Problem, Wrapper, check_number
 
 
 @dataclass(frozen=True)
-class Slack(OuterLoop):
+class Slack(Wrapper):
     """Set the problem's slack to its best value, freeze it, and take one step of `loop`.
 
     This is the two-block scheme of Wang, Qu, Cui and Han (Algorithm 1), and step 1 of A-NAUM.
@@ -21,12 +21,11 @@ class Slack(OuterLoop):
         data, and `loop` needs a line search.
     """
 
-    loop: OuterLoop
     _: KW_ONLY
     alpha: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "loop", resolve("solvers", self.loop, OuterLoop, "loop"))
+        super().__post_init__()
         object.__setattr__(self, "alpha", check_number("alpha", self.alpha, ends="()"))
 
     def check(self, problem: Problem) -> None:

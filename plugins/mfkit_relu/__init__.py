@@ -2,14 +2,13 @@
 
 from mfkit import ReLUFactorization
 from mfkit.core import Alternating, Factories, OuterLoop, Problem, checks_keywords, hookimpl
-from mfkit_hals import Continuation, fastest_sweep
+from mfkit_hals import Continuation, Momentum, fastest_sweep
 from mfkit_palm import Bregman, ProxGradient, Slack
-from mfkit_relu.momentum import Momentum
 from mfkit_relu.partial_bregman import TableTwo
 from mfkit_relu.penalties import l1_minus_l2
 from mfkit_relu.three_block import ThreeBlock
 
-__all__ = ["Momentum", "ThreeBlock", "aapb", "apb", "ippalm", "l1_minus_l2", "ppalm"]
+__all__ = ["ThreeBlock", "aapb", "apb", "ippalm", "l1_minus_l2", "ppalm"]
 
 
 @checks_keywords
@@ -49,11 +48,6 @@ def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
 @hookimpl
 def mfkit_regularizers() -> Factories:
     return {"l1-minus-l2": l1_minus_l2}
-
-
-@hookimpl
-def mfkit_outer_loops() -> Factories:
-    return {"momentum": Momentum}
 
 
 @hookimpl

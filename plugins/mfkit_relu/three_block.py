@@ -55,7 +55,7 @@ class ThreeBlock(OuterLoop):
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         assert isinstance(problem, ReLUFactorization)
         m, n = problem.data.shape
-        check_memory((m, n), min(m, n) // 2, problem.data.dtype)
+        check_memory(f"the {m} × {n} entries of 3B-NMD's slack", m * n, problem.data.dtype)
         data = problem.data.patch(slice(0, m), slice(0, n))
         product = point[0].T @ point[1]
         return _State(data, _slack(data, product), product)

@@ -82,7 +82,8 @@ def test_each_closed_form_agrees_with_a_numerical_minimiser(case):
 
 def test_the_hard_threshold_beats_a_numerical_minimiser_on_every_support_tried():
     problem = ReLUFactorization(M, 2, **CASES["vi"][0])
-    start = mfkit.solve(problem, init=START, max_iter=0).factors
+    both_alive = START[0], np.tile(np.eye(2), 3) * START[1]
+    start = mfkit.solve(problem, init=both_alive, max_iter=0).factors
     got = flat(iterates(problem, "apb", 1, init=start)[0])
     cost = equation_14("vi", slack(start[0] @ start[1]), *start)
 
@@ -92,7 +93,9 @@ def test_the_hard_threshold_beats_a_numerical_minimiser_on_every_support_tried()
     assert cost(got) == pytest.approx(best_on(got != 0), abs=1e-6)
     for seed in range(10):
         draws = [np.random.default_rng(seed).random(x.shape) for x in start]
-        assert cost(got) <= best_on(flat(mfkit.solve(problem, init=draws, max_iter=0).factors) != 0)
+        assert cost(got) <= best_on(
+            flat(mfkit.solve(problem, init=draws, seed=0, max_iter=0).factors) != 0
+        )
 
 
 @pytest.mark.parametrize("case", CASES)
