@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mfkit.core.threads import map_shards, split
+
 Array: TypeAlias = NDArray[Any]
 
 
@@ -40,3 +42,15 @@ def unit_rows(x: Array) -> Array:
     norms = row_norms(x)
     unit: Array = x / np.where(norms > 0, norms, 1)
     return unit
+
+
+def add_multiple(a: Array, scale: float, b: Array) -> Array:
+    """Return ``a + scale · b`` for two matrices of one shape, with no temporary array."""
+    total = np.empty(a.shape, np.result_type(a, b))
+
+    def add(start: int, stop: int) -> None:
+        part = np.multiply(b[:, start:stop], scale, out=total[:, start:stop])
+        part += a[:, start:stop]
+
+    map_shards(add, split(a.shape[1], 30 * a.size))
+    return total

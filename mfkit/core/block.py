@@ -49,7 +49,7 @@ class Block:
             object.__setattr__(self, "smooth", add(t for t in terms if t.linearized))
             object.__setattr__(self, "regularizer", add(t for t in terms if not t.linearized))
 
-    @property
+    @cached_property
     def fixed(self) -> bool:
         """Whether every component is known."""
         return len(self.pinned) == self.shape[0]

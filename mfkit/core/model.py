@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from mfkit.core.arrays import Array, inner, norm
+from mfkit.core.arrays import Array, add_multiple, inner, norm
 from mfkit.core.threads import map_shards, split
 
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
@@ -133,13 +133,13 @@ class QuadraticModel(Model):
     def quadratic(self, x: Array) -> "QuadraticModel":
         return self
 
-    def shifted(self, weight: float, term: Array) -> "QuadraticModel":
-        """Return the quadratic with ``gram + weight · I`` and ``cross + term``."""
+    def shifted(self, weight: float, term: Array, scale: float = 1.0) -> "QuadraticModel":
+        """Return the quadratic with ``gram + weight · I`` and ``cross + scale · term``."""
         gram = self.gram + weight * np.eye(len(self.cross), dtype=self.gram.dtype)
-        return QuadraticModel(gram, self.cross + term, self.pull + weight)
+        return QuadraticModel(gram, add_multiple(self.cross, scale, term), self.pull + weight)
 
     def pulled(self, weight: float, anchor: Array) -> "QuadraticModel":
-        return self.shifted(weight, weight * anchor) if weight else self
+        return self.shifted(weight, anchor, weight) if weight else self
 
     def restricted(self, whole: Array, free: Array) -> "QuadraticModel":
         held = whole.copy()

@@ -52,13 +52,19 @@ def _suggest(value: Any, choices: list[str]) -> str:
     return (f"Did you mean {quote(nearest)}? " if nearest else "") + f"Valid: {quote(choices)}."
 
 
-def _check_keywords(owner: str, function: Callable[..., Any], keywords: Iterable[str]) -> None:
+@functools.lru_cache
+def _options(function: Callable[..., Any]) -> list[str] | None:
+    """Return the keywords that `function` takes, or None if it takes any."""
     parameters = inspect.signature(function).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return
-    valid = [name for name in parameters if name != "self"]
+        return None
+    return [name for name in parameters if name != "self"]
+
+
+def _check_keywords(owner: str, function: Callable[..., Any], keywords: Iterable[str]) -> None:
+    valid = _options(function)
     for keyword in keywords:
-        if keyword not in valid:
+        if valid is not None and keyword not in valid:
             raise TypeError(f"{owner} has no option {keyword!r}. {_suggest(keyword, valid)}")
 
 

@@ -1,7 +1,9 @@
 """A point: the values of all blocks, with what has been computed from them."""
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
+
+import numpy as np
 
 from mfkit.core.arrays import Array
 from mfkit.core.threads import map_shards, split
@@ -28,9 +30,9 @@ class Point:
 
     def replace(self, index: int, value: Array) -> "Point":
         """Return this point with another value in one block."""
-        point = Point(())
-        point.values = (*self.values[:index], value, *self.values[index + 1 :])
-        point._memos = {**self._memos, index: {}, None: {}}
+        point, values = Point.__new__(Point), list(self.values)
+        values[index] = value
+        point.values, point._memos = tuple(values), {**self._memos, index: {}, None: {}}
         return point
 
     def pick(self, *indices: int) -> "Point":
@@ -44,7 +46,8 @@ class Point:
         memo = self._memos[index]
         if key not in memo:
             memo[key] = compute()
-        return cast(_T, memo[key])
+        answer: _T = memo[key]
+        return answer
 
     def remembers(self, index: int | None, key: Hashable) -> bool:
         """Say whether `remember` has its answer already."""
@@ -57,9 +60,6 @@ class Point:
 
 def _gram(x: Array) -> Array:
     rank, length = x.shape
-    first, *others = map_shards(
-        lambda start, stop: x[:, start:stop] @ x[:, start:stop].T,
-        split(length, 2 * rank * rank * length),
-    )
-    total: Array = sum(others, first)
-    return total
+    if len(edges := split(length, 2 * rank * rank * length)) == 2:
+        return np.asarray(x.dot(x.T))
+    return np.asarray(sum(map_shards(lambda a, b: x[:, a:b] @ x[:, a:b].T, edges)))

@@ -97,7 +97,7 @@ def shard_count(work: float) -> int:
 
 def split(length: int, work: float) -> list[int]:
     """Return the edges of even shards of ``range(length)`` for a job of `work` operations."""
-    if (count := shard_count(work)) == 1:
+    if work < _LEAST_WORK or (count := shard_count(work)) == 1:
         return [0, length]
     cuts = {round(length * i / count / _ALIGNMENT) * _ALIGNMENT for i in range(1, count)}
     return [0, *sorted(cut for cut in cuts if 0 < cut < length), length]

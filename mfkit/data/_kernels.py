@@ -5,7 +5,7 @@ import numpy as np
 from mfkit.compiled import Width, add_scaled, dot, kernel, load, prefetch, store, zeros
 from mfkit.core.arrays import Array
 
-# Transposing this many vectors at a time uses whole cache lines on both sides.
+# This many rows of a product are written out together, so as to fill whole cache lines.
 _TILE = 32
 # Embeddings are fetched this many entries before they are needed.
 _AHEAD = 12
@@ -16,17 +16,12 @@ _CACHE_BYTES = 2**20
 @kernel
 def transpose(x: Array, out: Array, start: int, stop: int) -> None:
     """Copy columns `start` to `stop` of `x` into those rows of `out`, padding them with zeros."""
-    rank = x.shape[0]
-    for first in range(start, stop, _TILE):
-        count = min(_TILE, stop - first)
-        rows = out[first : first + count]
-        for k in range(rank):
-            source = x[k, first : first + count]
-            for i in range(count):
-                rows[i, k] = source[i]
-        for k in range(rank, out.shape[1]):
-            for i in range(count):
-                rows[i, k] = 0
+    for j in range(np.uintp(start), np.uintp(stop)):
+        row = out[j]
+        for k in range(len(x)):
+            row[k] = x[k, j]
+        for k in range(len(x), len(row)):
+            row[np.uintp(k)] = 0
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What a matrix must satisfy, and the words that say where it does not."""
 
+import functools
 import math
 import os
 import sys
@@ -88,6 +89,7 @@ def check_factors_fit(matrix: Any, rank: int, dtype: np.dtype[Any]) -> None:
     check_memory(f"factors of rank {rank} for {m} × {n} data", (m + n + rank) * rank, dtype)
 
 
+@functools.cache
 def _memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):

@@ -2,9 +2,8 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
-
-import numpy as np
 
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, epsilon, inner
 from mfkit.data import Data
@@ -49,8 +48,8 @@ class LeastSquares(Fit):
         with_data, with_itself = self.overlap(point)
         error = total - 2 * with_data + with_itself
         # Terms of either sign may cancel within the model, so their sizes set the rounding error.
-        diagonals = (point.gram(index).diagonal().astype(np.float64) for index in (0, 1))
-        scale = max(total, float(np.dot(*diagonals)))
+        left, right = point.gram(0).diagonal().tolist(), point.gram(1).diagonal().tolist()
+        scale = max(total, sum(map(operator.mul, left, right)))
         if error < eps ** (2 / 3) * scale:
             job = functools.partial(loss_totals, self.loss)
             return self.evaluation(*self.data.total(job, *point.values))

@@ -21,7 +21,9 @@ def distance(point: Point) -> float:
     """Return ``‖U − V‖``."""
     if point[0] is point[1]:
         return 0.0
-    return point.remember(None, distance, lambda: norm(point[0] - point[1]))
+    # Component by component, so that no array of a factor's size is made.
+    gaps = (norm(u - v) for u, v in zip(point[0], point[1], strict=True))
+    return point.remember(None, distance, lambda: math.hypot(*gaps))
 
 
 @dataclass

@@ -6,7 +6,9 @@ from mfkit.core.threads import sharded_threads
 from mfkit.data import as_data
 
 
-@pytest.mark.parametrize(("dtype", "rank"), [(np.float64, 3), (np.float64, 53), (np.float32, 17)])
+@pytest.mark.parametrize(
+    ("dtype", "rank"), [("f8", 3), ("f8", 20), ("f8", 40), ("f8", 53), ("f4", 17)]
+)
 def test_compiled_products_match_scipy(dtype, rank):
     matrix = scipy.sparse.random_array((1501, 703), density=0.03, dtype=dtype, rng=0)
     data, random = as_data(matrix, rank), np.random.default_rng(0)
