@@ -88,6 +88,11 @@ class Data(ABC):
         return float(self.matrix.min()), float(self.matrix.max())
 
     @cached_property
+    def nonzeros(self) -> int:
+        """The number of entries that are known and not zero, however they are stored."""
+        return int(np.count_nonzero(stored(self.matrix)))
+
+    @cached_property
     def total_sum(self) -> float:
         """The sum of the known entries."""
         return float(self.cross(0, np.ones((1, self.shape[1]), self.dtype)).sum(dtype=np.float64))

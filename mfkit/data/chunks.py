@@ -26,6 +26,7 @@ class Summary(NamedTuple):
     complete: bool
     sparse: bool
     size: int
+    nonzeros: int
     extremes: tuple[float, float]
     known_counts: tuple[Array, Array]
     faults: dict[str, tuple[int, int, int]]
@@ -50,9 +51,8 @@ def summarize(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Summa
     extremes = data.extremes if known[0].any() else (math.inf, -math.inf)
     if extremes[0] < 0:
         faults["negative"] = locate(matrix, entries < 0)
-    return Summary(
-        data.squared_norm, data.complete, sparse, sys.getsizeof(data), extremes, known, faults
-    )
+    sizes = sys.getsizeof(data), data.nonzeros
+    return Summary(data.squared_norm, data.complete, sparse, *sizes, extremes, known, faults)
 
 
 def load(block: Any, shape: tuple[int, int], dtype: np.dtype[Any], squared_norm: float) -> Data:

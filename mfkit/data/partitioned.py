@@ -150,6 +150,10 @@ class PartitionedData(Data):
         return min(lows), max(highs)
 
     @cached_property
+    def nonzeros(self) -> int:
+        return sum(summary.nonzeros for summary in self._summaries.values())
+
+    @cached_property
     def stored_entries(self) -> Data | None:
         if not (self.complete and all(summary.sparse for summary in self._summaries.values())):
             return None

@@ -1,13 +1,17 @@
 """What "auto" means where no other plugin has a better answer."""
 
 from mfkit.core import Alternating, Block, FirstOf, OuterLoop, Problem, Update
-from mfkit.problems import TwoFactorProblem
+from mfkit.problems import Factorization, TwoFactorProblem
 from mfkit_hals.accelerated import AcceleratedGradient
 from mfkit_hals.anls import ANLS
 from mfkit_hals.continuation import Continuation
 from mfkit_hals.extrapolation import Extrapolated
 from mfkit_hals.hals import HALS
 from mfkit_hals.multiplicative import Multiplicative
+
+# In multiply-adds of BLAS: an entry of a sparse product for each component, and Python's own
+# share of an update.
+_SPARSE_COST, _OVERHEAD = 8, 10**6
 
 
 def fastest(problem: Problem) -> OuterLoop:
@@ -36,4 +40,16 @@ def _update(problem: Problem, block: Block) -> Update:
         return FirstOf(HALS(sweeps=5), AcceleratedGradient())
     if not problem.fit.shares_gram:  # Gram matrices cost so much that exact solves come free
         return FirstOf(ANLS(), HALS(sweeps=10), AcceleratedGradient())
+    if isinstance(problem, Factorization) and block.closed_form and not block.closed_form.keep:
+        return HALS(sweeps=_affordable_sweeps(problem, block), enough=0.05)
     return FirstOf(HALS(sweeps=5), AcceleratedGradient())
+
+
+def _affordable_sweeps(problem: Factorization, block: Block) -> int:
+    """Return how many sweeps cost as much as the product before them (Gillis and Glineur).
+
+    It counts nonzeros whatever the storage, so that sparse and dense data take the same steps.
+    """
+    (m, n), (rank, length) = problem.data.shape, block.shape
+    product = rank * min(m * n, _SPARSE_COST * problem.data.nonzeros)
+    return min(max((product + _OVERHEAD) // (rank**2 * length), 5), 30)
