@@ -1,8 +1,9 @@
 """Derivatives of users' functions, by autograd, which is imported on first use."""
 
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,24 +17,35 @@ _POWER_STEPS = 12
 TRACING = threading.RLock()
 
 
-def gradient(function: Callable[[Any], Any], x: Array) -> Array:
-    """Return the gradient of the sum of what `function` returns."""
+@contextmanager
+def _tracing() -> Iterator[Any]:
     import autograd
 
     # A linear function's gradient is rightly constant.
     with TRACING, ignoring("Output seems independent of input", UserWarning):
+        yield autograd
+
+
+def gradient(function: Callable[[Any], Any], x: Array) -> Array:
+    """Return the gradient of the sum of what `function` returns."""
+    with _tracing() as autograd:
         slope: Array = autograd.elementwise_grad(function)(x)
     return slope
 
 
-def hessian_product(function: Callable[[Any], Any], x: Array, direction: Array) -> Array:
-    """Return the Hessian of the sum of what `function` returns, times `direction`."""
-    return gradient(lambda z: gradient(function, z) * direction, x)
+def hessian(function: Callable[[Any], Any], x: Array) -> Callable[[Array], Array]:
+    """Return the product with the Hessian at `x` of the sum of what `function` returns.
+
+    `function` is traced once. Each product then costs a backward pass, which traces nothing.
+    """
+    with _tracing() as autograd:
+        backward = autograd.make_vjp(autograd.elementwise_grad(function))(x)[0]
+    return cast(Callable[[Array], Array], backward)
 
 
-def largest_curvature(product: Callable[[Array, Array], Array], x: Array) -> float:
-    """Estimate the norm of the Hessian at `x`, given ``product(x, direction)``."""
+def largest_curvature(product: Callable[[Array], Array], x: Array) -> float:
+    """Estimate the norm of the Hessian at `x`, given its product with a direction."""
     direction = np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype)
     for _ in range(_POWER_STEPS):
-        direction = product(x, direction / (norm(direction) or 1.0))
+        direction = product(direction / (norm(direction) or 1.0))
     return 1.1 * norm(direction)  # power iteration approaches from below

@@ -1,7 +1,7 @@
 """Models made from others: with a pull, with a smooth penalty, or with components held."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -77,7 +77,7 @@ class Penalized(Model):
     def _curvature(self) -> float:
         if self._penalty.lipschitz is not None:
             return self._penalty.lipschitz
-        return largest_curvature(self._bend, self.current)
+        return largest_curvature(partial(self._bend, self.current), self.current)
 
     def value(self, x: Array) -> float:
         return self.base.value(x) + float(self._penalty.value(x))

@@ -51,7 +51,7 @@ class Loss(Part, ABC):
     def second_derivative(self, observed: Array, predicted: Array) -> Array:
         """Return the derivative of `derivative`."""
         ones = np.ones_like(predicted)
-        return derivatives.hessian_product(lambda x: self.value(observed, x), predicted, ones)
+        return derivatives.hessian(lambda x: self.value(observed, x), predicted)(ones)
 
     def curvature(self, observed: Array, predicted: Array) -> Array:
         """Return the curvature of a parabola that touches the loss; given a `bound`, from above."""

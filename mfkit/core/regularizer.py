@@ -105,7 +105,7 @@ class Regularizer(Part, ABC):
     def hessian_product(self, x: Array, direction: Array) -> Array:
         """Return the derivative of `gradient` at `x` in `direction`."""
         if self.smooth:
-            return derivatives.hessian_product(self.value, x, direction)
+            return derivatives.hessian(self.value, x)(direction)
         return np.zeros_like(direction)
 
     @property

@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -164,7 +165,8 @@ def prox_by_gradient(smooth: Regularizer, rest: Regularizer, x: Array, step: flo
         )
     target = x.astype(np.float64)
     z = ahead = target
-    bound, streak = smooth.lipschitz or largest_curvature(smooth.hessian_product, target), 0
+    bound = smooth.lipschitz or largest_curvature(partial(smooth.hessian_product, target), target)
+    streak = 0
     for _ in range(_MOST_ITERATIONS):
         length, slope = 1 / (1 + step * bound), smooth.gradient(ahead)
         new = rest.prox(ahead - length * (ahead - target + step * slope), step * length)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,7 @@ class _AutogradModel(Model):
     cost: Callable[..., Any]
     point: Point
     index: int
+    _traced: tuple[Array, Callable[[Array], Array]] | None = None
 
     def _cost(self, x: Any) -> Any:
         values = (x if i == self.index else y for i, y in enumerate(self.point.values))
@@ -126,11 +127,16 @@ class _AutogradModel(Model):
         return np.array(derivatives.gradient(self._cost, x), order="C")
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
-        return np.array(derivatives.hessian_product(self._cost, x, direction), order="C")
+        # A Newton step asks for many products at one place.
+        if self._traced is None or not np.array_equal(self._traced[0], x):
+            at = x.copy()
+            self._traced = at, derivatives.hessian(self._cost, at)
+        return np.array(self._traced[1](direction), order="C")
 
     @cached_property
     def _curvature(self) -> float:
-        return derivatives.largest_curvature(self.hessian_product, self.point[self.index]) or 1.0
+        x = self.point[self.index]
+        return derivatives.largest_curvature(partial(self.hessian_product, x), x) or 1.0
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
         return self._curvature
