@@ -8,7 +8,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from mfkit.core.arrays import Array, inner, norm
 
-__all__ = ["Support", "Transposed"]
+__all__ = ["Support"]
 
 
 class Support(Manifold):

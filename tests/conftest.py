@@ -1,5 +1,7 @@
+import gc
 import os
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -7,6 +9,23 @@ from mfkit.core import registry
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported libraries, which it would scan again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def repeatable(monkeypatch):
+    """Let calls without a seed differ from each other, but not from run to run."""
+    generator, seeds = np.random.default_rng, np.random.SeedSequence(0)
+
+    def seeded(seed=None):
+        return generator(seeds.spawn(1)[0] if seed is None else seed)
+
+    monkeypatch.setattr(np.random, "default_rng", seeded)
 
 
 @pytest.fixture

@@ -1,9 +1,12 @@
 """Small planted problems, and direct computations that serve as oracles."""
 
+from contextlib import suppress
+
 import numpy as np
 
 import mfkit
 from mfkit import NonNegative
+from mfkit.core import UnsupportedError
 
 
 def planted(m=30, n=24, rank=3, noise=0.05, seed=0):
@@ -34,6 +37,13 @@ KINDS = {
     ),
     "sources": lambda data, rank: mfkit.HeterogeneousFactorization([data] * 2, rank, unique_rank=1),
 }
+SOLVERS = ["auto", *mfkit.available("solvers")]
+
+
+def takes(solver, problem):
+    with suppress(UnsupportedError):
+        return solver == "auto" or not mfkit.get("solvers", solver)().check(problem)
+    return False
 
 
 def random_start(shape, rank=3, seed=1):

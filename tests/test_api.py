@@ -5,7 +5,9 @@ import inspect
 from pathlib import Path
 
 PLUGINS = ["hals", "hmf", "naum", "palm", "relu", "symmetric"]
-MODULES = ["mfkit", "mfkit.core", "mfkit.losses", "mfkit.plot", "mfkit.testing"]
+FOR_USERS = ["losses", "manifolds", "plot", "starts", "testing"]
+FOR_PLUGINS = ["compiled", "core", "data", "fits", "problems"]
+MODULES = ["mfkit", *(f"mfkit.{name}" for name in FOR_USERS + FOR_PLUGINS)]
 
 
 def signature(function):

@@ -25,16 +25,14 @@ RANDOM = np.random.default_rng(0)
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("update", mfkit.available("updates"))
-def test_every_composition_works_or_is_refused_before_it_starts(name, update, subtests):
+def test_every_composition_works_or_is_refused_before_it_starts(name, update):
     searches = [None, *mfkit.available("line_searches")]
     for search, loop in itertools.product(searches, LOOPS):
-        with subtests.test(search=search, loop=loop):
-            outcome = attempt(PROBLEMS[name](), LOOPS[loop](Alternating(update, search)))
-            if isinstance(outcome, UnsupportedError):
-                assert "Solvers that take this problem: 'auto'" in str(outcome)
-            else:
-                assert outcome.n_iter > 0
-                assert outcome.objective < outcome.history.objective[0]
+        outcome = attempt(PROBLEMS[name](), LOOPS[loop](Alternating(update, search)))
+        if isinstance(outcome, UnsupportedError):
+            assert "Solvers that take this problem: 'auto'" in str(outcome), (search, loop)
+        else:
+            assert outcome.objective < outcome.history.objective[0], (search, loop)
 
 
 def test_the_page_of_compositions_is_what_the_registry_gives(request):

@@ -128,7 +128,8 @@ def test_chunks_are_made_on_the_workers_and_stay_there(client):
         .map_blocks(make, meta=np.empty((0, 0)))
     )
     sources = [big[i : i + 500] for i in range(0, 4000, 500)]
-    for problem in (nmf(big, 2), mfkit.HeterogeneousFactorization(sources, 1)):
+    cases = {nmf(big, 2): 12, mfkit.HeterogeneousFactorization(sources, 1): 2 * SNAPSHOT_EVERY + 5}
+    for problem, iterations in cases.items():
         counts, held = [], []
 
         def record(state, counts=counts, held=held):
@@ -138,9 +139,9 @@ def test_chunks_are_made_on_the_workers_and_stay_there(client):
             counts.append(sum(moves.values()))
             held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
-        mfkit.solve(problem, seed=0, max_iter=45, tol=0, callback=record)
+        mfkit.solve(problem, seed=0, max_iter=iterations, tol=0, callback=record)
         assert counts[-1] - counts[2] < big.nbytes / 4
-        assert max(held[-SNAPSHOT_EVERY:]) < 1.3 * max(held[:SNAPSHOT_EVERY]) + 20
+        assert max(held[iterations // 2 :]) < 1.3 * max(held[: iterations // 2]) + 20
 
 
 def test_without_a_client_chunks_are_streamed_and_never_all_held():

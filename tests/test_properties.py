@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import mfkit
 from mfkit import L0, L1, L2, Box, GroupLasso, NonNegative, NuclearNorm, Simplex, TopK, UnitBall
-from mfkit.core import UnsupportedError
+from support import SOLVERS, flattened, takes
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
 
@@ -23,7 +23,8 @@ REGULARIZERS = st.one_of(
     st.builds(TopK, st.integers(1, 4), per=PER),
 )
 SEEDS, RANKS = st.integers(0, 10**6), st.integers(1, 4)
-MONOTONE = ["hals", "anls", "gcd", "palm", "palm-na", "bpg", "apb", "ppalm"]
+MONOTONE = ["hals", "anls", "gcd", "palm", "palm-na", "bpg", "apb", "ppalm", "mu"]
+MONOTONE += ["sym-anls", "sym-hals", "sym-gcd", "sym-pgd"]
 
 
 @st.composite
@@ -32,57 +33,75 @@ def matrices(draw):
     return random.random(shape) * (random.random(shape) < draw(st.floats(0.3, 1)))
 
 
-def run(problem, solver, **options):
-    try:
-        return mfkit.solve(problem, solver, seed=0, max_iter=6, tol=0, **options)
-    except UnsupportedError:
-        return assume(False)
+def solvers(problem):
+    """Draw among the registered solvers that take `problem`."""
+    return st.sampled_from([name for name in SOLVERS if takes(name, problem)])
+
+
+def run(problem, solver):
+    return mfkit.solve(problem, solver, seed=0, max_iter=6, tol=0)
+
+
+def check_report(result, solver, objective, models, data):
+    assert np.isfinite(objective)  # a penalty is infinite where a factor is not feasible
+    assert result.objective == pytest.approx(objective, abs=1e-9)
+    error = np.linalg.norm(models - data) / (np.linalg.norm(data) or 1)
+    assert result.relative_error == pytest.approx(error, abs=1e-6)
+    if solver in MONOTONE:
+        assert np.diff(result.history.objective).max(initial=0) <= 1e-9
 
 
 @settings(max_examples=150)
-@given(
-    matrices(),
-    RANKS,
-    REGULARIZERS,
-    REGULARIZERS,
-    st.booleans(),
-    st.sampled_from(["auto", "a-naum", "ipalm", *MONOTONE]),
-)
+@given(matrices(), RANKS, REGULARIZERS, REGULARIZERS, st.booleans(), st.data())
 def test_results_are_finite_feasible_truthful_and_monotone_where_promised(
-    data, rank, left, right, relu, solver
+    data, rank, left, right, relu, draws
 ):
     kind = mfkit.ReLUFactorization if relu else mfkit.Factorization
-    x, y = (result := run(kind(data, rank, left=left, right=right), solver)).factors
+    solver = draws.draw(solvers(problem := kind(data, rank, left=left, right=right)))
+    x, y = (result := run(problem, solver)).factors
     penalty, product = left.value(x.T) + right.value(y), x @ y
     model = np.maximum(product, 0) if relu else product
     residual = np.where(data > 0, product, model) - data
-    assert np.isfinite(penalty)
-    assert result.objective == pytest.approx(np.sum(residual**2) / 2 + penalty, abs=1e-9)
-    assert result.relative_error == pytest.approx(
-        np.linalg.norm(model - data) / (np.linalg.norm(data) or 1), abs=1e-6
-    )
-    if solver in MONOTONE:
-        assert np.diff(result.history.objective).max() <= 1e-9
+    check_report(result, solver, np.sum(residual**2) / 2 + penalty, model, data)
 
 
-@given(
-    matrices(),
-    RANKS,
-    SCALE_FREE,
-    st.sampled_from(["auto", "hals", "palm", "bpg", "a-naum"]),
-    st.integers(-20, 20),
-)
 @settings(max_examples=60)
-def test_sparse_equals_dense_and_scaling_the_data_scales_the_answer(
-    data, rank, side, solver, power
-):
+@given(matrices(), RANKS, REGULARIZERS, st.just("auto") | STRENGTH, st.data())
+def test_so_are_symmetric_ones(half, rank, side, coupling, draws):
+    data = half @ half.T
+    problem = mfkit.SymmetricFactorization(data, rank, regularizer=side, coupling=coupling)
+    solver = draws.draw(solvers(problem))
+    x, y = (result := run(problem, solver)).factors
+    squares = np.sum((x @ y - data) ** 2) + result.coupling * np.sum((x.T - y) ** 2)
+    if coupling == "auto":
+        assert np.array_equal(x.T, y)
+        solver = None  # it descends on U and V, and reports the objective of U alone
+    check_report(result, solver, squares / 2 + side.value(x.T) + side.value(y), x @ y, data)
+
+
+@given(matrices(), st.integers(1, 2), st.integers(0, 2), st.floats(0, 1), st.data())
+def test_so_are_heterogeneous_ones(data, rank, unique_rank, l2, draws):
+    sources = [data, data[::2, ::-1] ** 2]
+    problem = mfkit.HeterogeneousFactorization(sources, rank, unique_rank=unique_rank, l2=l2)
+    solver = draws.draw(solvers(problem))
+    shared, *own = factors = (result := run(problem, solver)).factors
+    models = np.vstack([a @ shared + b @ unique for unique, a, b in zip(*own, strict=True)])
+    squares = np.sum((models - np.vstack(sources)) ** 2)
+    squares += l2 * sum(np.sum(x**2) for x in flattened(factors))
+    assert all(np.abs(unique @ shared.T).max(initial=0) < 1e-8 for unique in factors.unique)
+    check_report(result, solver, squares / 2, models, np.vstack(sources))
+
+
+@settings(max_examples=60)
+@given(matrices(), RANKS, SCALE_FREE, st.integers(-20, 20), st.data())
+def test_sparse_equals_dense_and_scaling_the_data_scales_the_answer(data, rank, side, power, draws):
     assume(rank < np.linalg.matrix_rank(data))  # else rounding picks among exact solutions
-    dense, sparse, scaled = (
-        np.matmul(
-            *run(mfkit.Factorization(given, rank, left=side, right=NonNegative()), solver).factors
-        )
+    problems = [
+        mfkit.Factorization(given, rank, left=side, right=NonNegative())
         for given in (data, scipy.sparse.csr_array(data), 4.0**power * data)
-    )
+    ]
+    solver = draws.draw(solvers(problems[0]))
+    dense, sparse, scaled = (np.matmul(*run(problem, solver).factors) for problem in problems)
     np.testing.assert_allclose(sparse, dense, atol=1e-6)
     np.testing.assert_allclose(scaled / 4.0**power, dense, atol=1e-6)
 

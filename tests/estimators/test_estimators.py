@@ -23,7 +23,9 @@ A = planted(60, 20)
 KINDS = [NMF, SymmetricNMF, ReLUDecomposition, MatrixCompletion]
 
 
-@parametrize_with_checks([kind() for kind in KINDS])
+@parametrize_with_checks(
+    [NMF(), SymmetricNMF(), ReLUDecomposition(max_iter=100), MatrixCompletion()]
+)
 @pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

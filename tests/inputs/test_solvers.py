@@ -3,7 +3,6 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from samples import (
     contents,
     read_only,
 )
-from support import KINDS, assert_same_factors, flattened
+from support import KINDS, SOLVERS, assert_same_factors, flattened, takes
 
 
 class Case(NamedTuple):
@@ -32,11 +31,6 @@ class Case(NamedTuple):
 
     def problem(self, data=COUNTS, rank=3, **options):
         return KINDS[self.kind](data, rank, **options)
-
-    def takes(self, problem):
-        with suppress(UnsupportedError):
-            return self.solver == "auto" or not mfkit.get("solvers", self.solver)().check(problem)
-        return False
 
     def solve(self, problem, **options):
         # An SVD start leaves signs, and the bases of equal singular values, to rounding.
@@ -47,8 +41,7 @@ class Case(NamedTuple):
         return self.solve(self.problem(data, rank), **options)
 
 
-SOLVERS = ["auto", *mfkit.available("solvers")]
-CASES = [c for s in SOLVERS for kind in KINDS if (c := Case(s, kind)).takes(c.problem())]
+CASES = [c for s in SOLVERS for kind in KINDS if takes(s, (c := Case(s, kind)).problem())]
 
 
 def cases(applies=lambda case: True):
@@ -59,8 +52,8 @@ def two_factors(case):
     return case.kind != "sources"
 
 
-def takes(**options):
-    return lambda case: two_factors(case) and case.takes(case.problem(**options))
+def taking(**options):
+    return lambda case: two_factors(case) and takes(case.solver, case.problem(**options))
 
 
 def test_every_registered_solver_is_in_the_table():
@@ -82,7 +75,7 @@ def test_any_container_gives_the_result_of_float64_and_is_left_unchanged(case, t
 
 @cases()
 def test_a_gap_is_missing_however_it_is_marked_or_else_refused(case):
-    if not case.takes(case.problem(GAPPED)):
+    if not takes(case.solver, case.problem(GAPPED)):
         with pytest.raises(UnsupportedError, match=r"complete data.*Solvers that take"):
             case.fit(GAPPED)
         return
@@ -96,7 +89,7 @@ def test_a_gap_is_missing_however_it_is_marked_or_else_refused(case):
 
 @cases()
 def test_negative_entries_are_fitted_or_refused(case):
-    if case.kind == "relu" or not case.takes(case.problem(COUNTS - 3)):
+    if case.kind == "relu" or not takes(case.solver, case.problem(COUNTS - 3)):
         with pytest.raises((ValueError, UnsupportedError), match="negative"):
             case.fit(COUNTS - 3)
     else:
@@ -162,7 +155,7 @@ def test_a_start_is_converted_and_left_unchanged_or_refused(case):
 HEAVY = NonNegative() + L1(1e6)
 
 
-@cases(takes(regularizer=HEAVY))
+@cases(taking(regularizer=HEAVY))
 def test_vanished_components_are_counted(case):
     with pytest.warns(FitWarning, match="3 of 3 components vanished"):
         result = case.solve(case.problem(regularizer=HEAVY), max_iter=100)
@@ -220,7 +213,7 @@ class Faulty(mfkit.Regularizer):
         return self.fault(x)
 
 
-@cases(takes(regularizer=Faulty()))
+@cases(taking(regularizer=Faulty()))
 def test_a_faulty_regularizer_is_named(case):
     for fault in (lambda x: x * np.nan, lambda x: x[:, 1:], lambda x: 1 / 0):
         with pytest.raises(PartError, match=r"Faulty\(\)"):

@@ -93,9 +93,8 @@ def test_the_hard_threshold_beats_a_numerical_minimiser_on_every_support_tried()
     assert cost(got) == pytest.approx(best_on(got != 0), abs=1e-6)
     for seed in range(10):
         draws = [np.random.default_rng(seed).random(x.shape) for x in start]
-        assert cost(got) <= best_on(
-            flat(mfkit.solve(problem, init=draws, seed=0, max_iter=0).factors) != 0
-        )
+        other = flat(mfkit.solve(problem, init=draws, seed=0, max_iter=0).factors)
+        assert cost(got) <= best_on(other != 0)
 
 
 @pytest.mark.parametrize("case", CASES)
