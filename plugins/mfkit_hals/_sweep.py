@@ -1,4 +1,7 @@
-"""Compiled coordinate descent for the `ClosedForm` regularizers."""
+"""Compiled coordinate descent for the `ClosedForm` regularizers.
+
+Each row of `orders` lists the components as one sweep visits them.
+"""
 
 import numpy as np
 
@@ -68,7 +71,7 @@ def sweep_tiles(
     values: Array,
     out: Array,
     form: ClosedForm,
-    sweeps: int,
+    orders: Array,
     enough: float,
     width: Width,
     start: int,
@@ -84,10 +87,10 @@ def sweep_tiles(
         _copy_in(values, column, count, x)
         _copy_in(cross, column, count, b)
         first = 0.0
-        for sweep in range(sweeps):
+        for sweep in range(len(orders)):
             for t in range(size):
                 moves[t] = 0
-            for k in range(rank):
+            for k in orders[sweep]:
                 _descent(gram, b, x, k, 0, descent, width)
                 curvature, step = curvatures[k], 1 / curvatures[k]
                 for t in range(count):
@@ -146,7 +149,7 @@ def sweep_columns(
     values: Array,
     out: Array,
     form: ClosedForm,
-    sweeps: int,
+    orders: Array,
     enough: float,
 ) -> None:
     """Sweep columns that each have a Gram matrix of their own."""
@@ -155,9 +158,9 @@ def sweep_columns(
     for j in range(len(grams)):
         _load_column(grams[j], cross, values, j, x, slope)
         first = 0.0
-        for sweep in range(sweeps):
+        for sweep in range(len(orders)):
             moved = 0.0
-            for k in range(rank):
+            for k in orders[sweep]:
                 z = _best(x[k], slope[k], curvatures[j, k], form)
                 if z != x[k]:
                     moved += curvatures[j, k] * (z - x[k]) ** 2
@@ -241,7 +244,7 @@ def sweep_keeping(
     values: Array,
     out: Array,
     form: ClosedForm,
-    sweeps: int,
+    orders: Array,
     enough: float,
     width: Width,
 ) -> None:
@@ -254,9 +257,9 @@ def sweep_keeping(
     _copy_in(values, 0, length, x)
     _copy_in(cross, 0, length, b)
     first = 0.0
-    for sweep in range(sweeps):
+    for sweep in range(len(orders)):
         moved = 0.0
-        for k in range(rank):
+        for k in orders[sweep]:
             for at in range(0, padded, len(width)):
                 _descent(gram, b, x, k, at, descent, width)
             step = 1 / curvatures[k]

@@ -41,7 +41,7 @@ def _update(problem: Problem, block: Block) -> Update:
     if not problem.fit.shares_gram:  # Gram matrices cost so much that exact solves come free
         return FirstOf(ANLS(), HALS(sweeps=10), AcceleratedGradient())
     if isinstance(problem, Factorization) and block.closed_form and not block.closed_form.keep:
-        return HALS(sweeps=_affordable_sweeps(problem, block), enough=0.05)
+        return HALS(sweeps=_affordable_sweeps(problem, block), shuffle=True, relaxation=1.4)
     return FirstOf(HALS(sweeps=5), AcceleratedGradient())
 
 

@@ -1,6 +1,7 @@
 """HALS: minimise over one component at a time."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,25 @@ class HALS(Update):
         data that built the model, so repeating it pays (Gillis and Glineur).
     enough : float
         Stop repeating once a sweep moves less than this fraction of the first one's distance.
+    shuffle : bool
+        Visit the components in another order in each sweep, from a fixed table. Nonnegative
+        components all overlap, which is the worst case of a cyclic order (Lee and Wright).
+    relaxation : float
+        Under a convex regularizer, go this many times as far as the minimum along a component.
+        Any value below 2 still descends. Above 1 it pays only with `shuffle`.
     """
 
     sweeps: int = 1
     enough: float = 0.1
+    shuffle: bool = False
+    relaxation: float = 1.0
 
     name = "hals"
 
     def __post_init__(self) -> None:
         check_count("sweeps", self.sweeps)
         check_number("enough", self.enough, 0, 1)
+        check_number("relaxation", self.relaxation, 0, 2, "()")
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         return block.regularizer.separates("component")
@@ -59,23 +69,28 @@ class HALS(Update):
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         form = block.closed_form
         if form and form.keep is None:
-            return model.by_columns(x, lambda strip, at: self._compiled(strip, form, x[:, at]))
+            return model.by_columns(
+                x, lambda strip, at: self._compiled(strip, block, form, x[:, at])
+            )
         quadratic = model.quadratic(x)
         if form and quadratic.shared:
-            return self._compiled(quadratic, form, x)
+            return self._compiled(quadratic, block, form, x)
         return self._through_prox(quadratic, block, x)
 
-    def _compiled(self, model: QuadraticModel, form: ClosedForm, x: Array) -> Array:
+    def _curvatures(self, model: QuadraticModel, block: Block) -> Array:
+        return curvatures(model.gram) / (self.relaxation if block.regularizer.convex else 1.0)
+
+    def _compiled(self, model: QuadraticModel, block: Block, form: ClosedForm, x: Array) -> Array:
         rank, length = x.shape
         out, width = np.empty(x.shape, x.dtype), lanes(_TILE_BYTES // x.itemsize)
         arguments = (
             model.gram,
             model.cross,
-            curvatures(model.gram),
+            self._curvatures(model, block),
             np.ascontiguousarray(x),
             out,
             form._replace(keep=form.keep or length),
-            self.sweeps,
+            _orders(rank, self.sweeps, self.shuffle),
             self.enough**2,
         )
         if not model.shared:
@@ -92,11 +107,11 @@ class HALS(Update):
     def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
         x, first = x.copy(), 0.0
         # A prox takes one step, so where columns differ in curvature, the largest sets it.
-        diagonal = np.atleast_2d(curvatures(model.gram)).max(axis=0).tolist()
-        for sweep in range(self.sweeps):
+        diagonal = np.atleast_2d(self._curvatures(model, block)).max(axis=0).tolist()
+        for sweep, order in enumerate(_orders(len(x), self.sweeps, self.shuffle).tolist()):
             moved = 0.0
-            for k, curvature in enumerate(diagonal):
-                row = slice(k, k + 1)
+            for k in order:
+                row, curvature = slice(k, k + 1), diagonal[k]
                 gram = model.gram[..., k, :]
                 product = gram @ x if model.shared else np.einsum("jk,kj->j", gram, x)
                 new = block.descend(x[row], product - model.cross[row], curvature)
@@ -106,6 +121,13 @@ class HALS(Update):
             if moved <= self.enough**2 * first:
                 break
         return x
+
+
+@lru_cache(maxsize=32)
+def _orders(rank: int, sweeps: int, shuffle: bool) -> Array:
+    """Return the components in the order of each sweep, a row for each."""
+    orders = np.tile(np.arange(rank, dtype=np.uintp), (sweeps, 1))
+    return np.random.default_rng(0).permuted(orders, axis=1) if shuffle else orders
 
 
 def curvatures(gram: Array) -> Array:

@@ -4,7 +4,7 @@ from scipy.optimize import lsq_linear, nnls
 
 import mfkit
 from mfkit import L0, L1, L2, Box, GroupLasso, NonNegative, NuclearNorm, Simplex, TopK, UnitBall
-from mfkit_hals import Extrapolated
+from mfkit_hals import HALS, Extrapolated
 from support import (
     assert_descends,
     assert_same_factors,
@@ -61,6 +61,34 @@ def test_the_compiled_sweep_matches_the_prox(regularizer):
         for given in (regularizer, Opaque(regularizer, "component"))
     )
     assert_same_factors(fast, slow)
+
+
+@pytest.mark.parametrize("weights", [None, 1 + A], ids=["plain", "weighted"])
+def test_shuffled_and_relaxed_sweeps_reach_the_minimum_of_overlapping_components_sooner(weights):
+    parts = 1 + random_start(A.shape, 12)[1]
+    problem = nmf(A + A[:, :12] @ parts, 12, fixed={"right": parts}, weights=weights)
+    scales = np.ones_like(A) if weights is None else np.sqrt(weights)
+    rows = zip(problem.data.matrix, scales, strict=True)
+    least = sum(nnls((parts * scale).T, row * scale)[1] ** 2 for row, scale in rows) / 2
+
+    def objectives(**options):
+        solver = mfkit.Alternating(HALS(sweeps=20, enough=0, **options))
+        return mfkit.solve(problem, solver, seed=0, max_iter=60, tol=0).history.objective
+
+    cyclic, stirred = objectives(), objectives(shuffle=True, relaxation=1.4)
+    assert_descends(stirred)
+    assert stirred[-1] == pytest.approx(least)
+    assert stirred[8] - least < (cyclic[8] - least) / 2
+
+
+@pytest.mark.parametrize("regularizer", [L0(0.05), NonNegative() + TopK(9)], ids=repr)
+def test_only_a_convex_regularizer_is_relaxed(regularizer):
+    problem = nmf(A, left=regularizer, right=regularizer)
+    plain, relaxed = (
+        iterates(problem, mfkit.Alternating(HALS(relaxation=factor)), 2, seed=0)[-1]
+        for factor in (1, 1.9)
+    )
+    assert_same_factors(relaxed, plain, 0)
 
 
 def test_anls_solves_each_block_exactly():
