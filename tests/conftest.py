@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from mfkit.core import registry
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Named in pyproject.toml, the class would import mfkit before coverage starts."""
+    session.config.addinivalue_line("filterwarnings", "error::mfkit.FitWarning")
 
 
 def pytest_collection_finish():
@@ -40,4 +43,4 @@ def datasets():
 @pytest.fixture
 def fresh_registry(monkeypatch):
     """Let a test register plugins without leaving them behind."""
-    monkeypatch.setattr(registry, "_instances", [])
+    monkeypatch.setattr("mfkit.core.registry._instances", [])

@@ -54,3 +54,10 @@ def add_multiple(a: Array, scale: float, b: Array) -> Array:
 
     map_shards(add, split(a.shape[1], 30 * a.size))
     return total
+
+
+def is_number(value: Any) -> bool:
+    """Say whether what a user's function returned is one real number."""
+    if isinstance(value, float):
+        return True
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import registry
-from mfkit.core.arrays import Array, inner
+from mfkit.core.arrays import Array, inner, is_number
 from mfkit.core.closed_form import ClosedForm
 from mfkit.core.errors import PartError, call_part
 from mfkit.core.regularizer import Free, Regularizer
@@ -105,8 +105,7 @@ class Block:
 
     def _value(self, regularizer: Regularizer, x: Array) -> float:
         value = call_part(regularizer, regularizer.value, x)
-        is_number = isinstance(value, float) or (value is not None and np.ndim(value) == 0)
-        if not is_number or (math.isnan(value) and _finite(x)):
+        if not is_number(value) or (math.isnan(value) and _finite(x)):
             raise PartError(
                 f"the value of {regularizer!r} on block {self.name!r} is {value!r}, not one number."
             )

@@ -47,7 +47,8 @@ class Run:
     def __init__(self, problem: Problem, solver: OuterLoop, start: Point, began: float) -> None:
         self.problem, self.solver, self.start, self.began = problem, solver, start, began
         self._shapes = [block.shape for block in problem.blocks]
-        first = self._evaluate(start, "its prox")
+        with np.errstate(all="ignore"):
+            first = self._evaluate(start, "its prox")
         if not math.isfinite(first.objective):
             raise ValueError("the objective overflows at the start. Scale the start or data down.")
         self.best = (start, first)

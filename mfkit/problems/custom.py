@@ -23,6 +23,7 @@ from mfkit.core import (
     derivatives,
     epsilon,
 )
+from mfkit.core.arrays import is_number
 from mfkit.core.block import as_regularizer
 from mfkit.core.errors import call_part
 from mfkit.core.result import named_factors
@@ -63,6 +64,8 @@ class CustomProblem(Problem):
             raise TypeError("CustomProblem takes a cost function, and a dict of names and shapes.")
         named_factors(shapes, shapes)  # refuses names that cannot be fields
         self.cost, self.error = cost, relative_error
+        if not all(each is None or isinstance(each, Mapping) for each in (regularizers, fixed)):
+            raise TypeError("regularizers and fixed must be dicts with the names in shapes.")
         regularizers, fixed, blocks = regularizers or {}, fixed or {}, []
         for name in (*regularizers, *fixed):
             check_choice("block", name, shapes)
@@ -91,7 +94,7 @@ class CustomProblem(Problem):
     def _measure(self, point: Point) -> Evaluation:
         matrices = [x.T for x in point.values]
         cost = call_part(self.cost, self.cost, *matrices)
-        if cost is None or np.ndim(cost) != 0:
+        if not is_number(cost):
             raise PartError(f"the cost {self.cost!r} must return one number, not {cost!r}.")
         error = call_part(self.error, self.error, *matrices) if self.error else math.nan
         return Evaluation(float(cost), float(error), 4 * epsilon(float) * abs(float(cost)))

@@ -49,7 +49,7 @@ class TwoFactorProblem(Problem):
         fixed: Mapping[str, Any] | None = None,
     ) -> None:
         self.fit, self.data, self.rank = fit, fit.data, rank
-        pinned = self._pinned(fixed or {})
+        pinned = self._pinned({} if fixed is None else fixed)
         self.blocks = tuple(
             Block(name, (rank, length), as_regularizer(name, given), pinned=pinned.get(name, {}))
             for name, length, given in zip(
