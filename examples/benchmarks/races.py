@@ -149,6 +149,7 @@ def curves():
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     for ax, name in zip(axes, ["CBCL", "log1p of pbmc"], strict=True):
         data, rank = CASES[name][0](), CASES[name][1]
+        ours(data, rank, max_iter=3)  # compile
         start = factors = ours(data, rank, seed=0, max_iter=0).factors
         history, points = ours(data, rank, init=start, tol=0, max_iter=200).history, [(0, 0)]
         for count in (3, 3, 6, 13, 25, 50, 100):
@@ -157,5 +158,6 @@ def curves():
         ax.semilogx(history.time[3:], history.relative_error[3:], label="mfkit")
         ax.semilogx(*np.transpose(points[1:]), "o-", label="scikit-learn")
         ax.set(title=name, xlabel="seconds", ylabel="relative error")
+        ax.tick_params(which="minor", labelbottom=False)
     axes[0].legend()
     keep(figure, "error_against_time")

@@ -10,6 +10,8 @@ import mfkit
 from examples import datasets
 from examples.report import in_own_process, peak_megabytes, table, timed
 
+RUNS = 5
+
 
 def per_iteration(problem, solver="auto", count=6, **options):
     times = mfkit.solve(problem, solver, seed=0, max_iter=count, tol=0, **options).history.time
@@ -69,16 +71,22 @@ def limit():
     dense = left @ right + random.random((10_000, 5000))
     # BLAS gets the faster of the two layouts of each product.
     pairs = [(right, dense.T), (dense, right.T)], [(left.T, dense), (dense.T, left)]
-    blas = sum(
-        min(np.median([timed(np.matmul, *p)[1] for _ in range(5)]) for p in ways) for ways in pairs
-    )
+
+    def products():
+        return sum(min(timed(np.matmul, *pair)[1] for pair in ways) for ways in pairs)
+
+    def once(problem):
+        blas, both = products(), per_iteration(problem, count=12)
+        with threadpool_limits(1):
+            one, blas_on_one = per_iteration(problem, count=12), products()
+        return both, both / blas, one / both, blas_on_one / blas
 
     def row(name, problem):
-        both = per_iteration(problem, count=12)
-        with threadpool_limits(1):
-            one = per_iteration(problem, count=12)
-        ratio = f"{both / blas:.2f}" if name.startswith("dense") else ""
-        return name, f"{1e3 * both:.0f}", ratio, f"{one / both:.2f}"
+        runs = np.array([once(problem) for _ in range(RUNS)])
+        seconds, ratio, own, blas = np.median(runs, axis=0)
+        ratio = f"{ratio:.2f}" if name.startswith("dense") else ""
+        spread = f"{runs[:, 2].min():.2f}–{runs[:, 2].max():.2f}"
+        return name, f"{1e3 * seconds:.0f}", ratio, f"{own:.2f}", spread, f"{blas:.2f}"
 
     cases = {
         "dense 10,000 × 5,000, rank 50": nmf(dense, 50),
@@ -87,11 +95,11 @@ def limit():
         ),
     }
     header = ["data", "iteration, ms", "over its products in BLAS", "speed-up of two cores"]
-    table(header, (row(*case) for case in cases.items()))
+    table([*header, "range", "BLAS's own speed-up"], (row(*case) for case in cases.items()))
 
 
-def grown(kind, scale):
-    """Return the seconds of an iteration, and the memory of the problem and its solve."""
+def grown(kind):
+    """Return how an iteration's time grows, and the memory of the problem and its solve."""
     random = np.random.default_rng(0)
 
     def build(scale):
@@ -107,18 +115,21 @@ def grown(kind, scale):
         entries = random_entries((20_000 * scale, 10_000), 500_000 * scale)
         return nmf(mfkit.Observed(entries) if kind == "known entries" else entries, 20)
 
-    mfkit.solve(build(1), max_iter=2)  # compile
-    seconds = per_iteration(build(scale))
-    tracemalloc.start()
-    mfkit.solve(build(scale), max_iter=2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return np.array([seconds, peak])
+    def peak(scale):
+        tracemalloc.start()
+        mfkit.solve(build(scale), max_iter=2)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    small, large = build(1), build(10)
+    times = np.median([per_iteration(large) / per_iteration(small) for _ in range(RUNS)])
+    return times, peak(10) / peak(1)
 
 
 def growth():
     kinds = ["dense rows", "sparse rows", "known entries", "graph edges", "ReLU rows", "sources"]
-    rows = ((kind, *np.round(grown(kind, 10) / grown(kind, 1), 1)) for kind in kinds)
+    rows = ((kind, *np.round(grown(kind), 1)) for kind in kinds)
     table(["ten times the", "time per iteration grows", "memory grows"], rows)
 
 
@@ -157,7 +168,9 @@ def overhead():
         for _ in range(count):
             point = solver.step(problem, point, state)
 
-    steps = min(timed(bare)[1] for _ in range(3))
-    whole = min(timed(mfkit.solve, problem, "hals", max_iter=count, tol=0)[1] for _ in range(3))
+    def driven():
+        mfkit.solve(problem, "hals", max_iter=count, tol=0)
+
+    steps, whole = np.min([(timed(bare)[1], timed(driven)[1]) for _ in range(RUNS)], axis=0)
     micro = (f"{1e6 * seconds / count:.0f}" for seconds in (whole, steps, whole - steps))
     table(["iteration, µs", "step alone, µs", "driver and objective, µs"], [micro])

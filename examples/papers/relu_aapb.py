@@ -73,9 +73,11 @@ def figure_4():
         results = {n: mfkit.solve(problem, s, callback=stop, **LIMITS) for n, s in SOLVERS.items()}
         mfkit.plot.convergence(results, ax=ax)
         ax.set_title(f"rank {rank}")
+        ax.get_legend().remove()
         return rank, *(f"{r.relative_error:.2g} ({r.n_iter})" for r in results.values())
 
     table(["rank", *SOLVERS], map(row, (10, 12), axes))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
     keep(figure, "relu_synthetic")
 
 
