@@ -56,7 +56,7 @@ def completion():
 
         peer, error = np.median([theirs(seed) for seed in range(RUNS)], axis=0)
         # Find the fewest iterations that reach the peer's error.
-        for count in (4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 60):
+        for count in (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 60):
             if (first := ours(0, count))[1] <= 1.001 * error or count == 60:
                 own, reached = np.median([first, *(ours(s, count) for s in range(1, RUNS))], axis=0)
                 if reached <= 1.001 * error:

@@ -1,10 +1,15 @@
 """New rows against known components: the solve behind every `transform`."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
-from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, epsilon
+from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, Update, epsilon, registry
+from mfkit.core.driver import WINDOW, State
 from mfkit.core.result import Result, uninterrupted
 from mfkit.core.solve import solve
+from mfkit.losses import Squared
 from mfkit.problems import TwoFactorProblem
 
 
@@ -22,4 +27,18 @@ def encode(problem: TwoFactorProblem) -> Result:
     crawls = problem.fit.shares_gram and problem.fit.target_norm is None
     solver = "auto" if crawls or left.closed_form is None or not left.regularizer.convex else exact
     tol = epsilon(data.dtype) ** 0.6
-    return uninterrupted(solve(problem, solver, init=start, tol=tol, max_iter=500))
+    # Least squares is solved by one step, so there is no need to wait for ten flat ones.
+    anls = registry.resolve("updates", "anls", Update, "an update")
+    at_once = isinstance(problem.fit.loss, Squared) and anls.accepts(problem, left.movable)
+    stop = _first_flat_step(tol / WINDOW) if at_once and solver is exact else None
+    return uninterrupted(solve(problem, solver, init=start, tol=tol, max_iter=500, callback=stop))
+
+
+def _first_flat_step(tol: float) -> Callable[[State], bool]:
+    objectives = [math.inf]
+
+    def stop(state: State) -> bool:
+        objectives.append(state.objective)
+        return objectives[-2] - objectives[-1] <= tol * objectives[-1]
+
+    return stop
