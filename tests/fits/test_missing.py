@@ -22,6 +22,7 @@ from mfkit import (
     Simplex,
     TopK,
 )
+from mfkit.estimators.coding import encode
 from support import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
 
 RANDOM = np.random.default_rng(0)
@@ -193,3 +194,14 @@ def test_memory_follows_the_known_entries(solver):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20000 * 30 * 30 * 8  # less than one side's Gram matrices
+
+
+def test_coding_against_known_components_stops_as_soon_as_it_is_exact():
+    right = np.random.default_rng(0).standard_normal((3, A.shape[1]))
+    gapped = np.where(KNOWN, A, np.nan)
+    result = encode(mfkit.Factorization(gapped, 3, left=L2(0.5), fixed={"right": right}))
+    for row, known, found in zip(A, KNOWN, result.factors.left, strict=True):
+        seen = right[:, known]
+        ridge = np.linalg.solve(seen @ seen.T + 0.5 * np.eye(3), seen @ row[known])
+        np.testing.assert_allclose(found, ridge, rtol=1e-9)
+    assert result.n_iter == 2
