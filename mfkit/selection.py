@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Array, OuterLoop, Problem, check_count, check_number, checks_keywords
-from mfkit.core.arrays import unit_rows
+from mfkit.core.arrays import epsilon, unit_rows
 from mfkit.core.driver import State
 from mfkit.core.result import Result, Status, uninterrupted
 from mfkit.core.solve import as_generator, solve
@@ -139,6 +139,6 @@ def select_rank(
             values = hidden.values.astype(np.float64)
             errors[i, repeat] = np.linalg.norm(guesses - values) / (np.linalg.norm(values) or 1.0)
     means = errors.mean(axis=1)
-    # Errors at the level of the solver's tolerance say nothing about the rank.
-    good = means <= 1.001 * means.min() + 1e-6
+    # Errors at the level of the solver's tolerance, or of rounding, say nothing about the rank.
+    good = means <= 1.001 * means.min() + max(1e-6, epsilon(whole.dtype) ** 0.5)
     return RankSelection(tried[int(np.argmax(good))], np.array(tried), errors)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mfkit.core.arrays import epsilon
 from mfkit.core.errors import PartError, call_part
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
@@ -98,16 +99,20 @@ class Run:
                 return Status.CALLBACK
             if not solver.settled(state):
                 settled_since = n_iter + WINDOW
-            elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now.resolution):
+            elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now):
                 return Status.CONVERGED
         return Status.MAX_ITER
 
-    def _is_flat(self, tol: float, resolution: float) -> bool:
+    def _is_flat(self, tol: float, now: Evaluation) -> bool:
         # The range, not the decrease: a nonmonotone solver that has just gone up is not done.
         # A run younger than the window gets its share of `tol`, so a solved start ends at once.
         recent = [record[0] for record in self.records[-WINDOW - 1 :]]
         allowed = tol * abs(recent[-1]) * (len(recent) - 1) / WINDOW
-        return max(recent) - min(recent) <= allowed + resolution
+        if max(recent) - min(recent) <= allowed + now.resolution:
+            return True
+        # An exact fit ends in rounding noise, whose size depends on the factors' condition.
+        exact = now.relative_error <= epsilon(self.start[0].dtype) ** 0.6
+        return exact and min(recent) > self.best[1].objective
 
     def _evaluate(self, point: Point, source: object) -> Evaluation:
         blocks = self.problem.blocks

@@ -57,7 +57,12 @@ class Loss(Part, ABC):
         """Return the curvature of a parabola that touches the loss; given a `bound`, from above."""
         if self.bound is not None:
             return np.full_like(predicted, self.bound)
-        return np.abs(self.second_derivative(observed, predicted))
+        # Where the loss is all but linear, as a robust one is far out, Newton's step has no
+        # end. So no entry may aim further off than the size of the numbers at hand.
+        reach = max(np.abs(observed).max(initial=0), np.abs(predicted).max(initial=0)) or 1.0
+        least = np.abs(self.derivative(observed, predicted)) / reach
+        bend: Array = np.maximum(np.abs(self.second_derivative(observed, predicted)), least)
+        return bend
 
     def derivative_parts(self, observed: Array, predicted: Array) -> tuple[Array, Array]:
         """Return two nonnegative arrays whose difference is `derivative`."""

@@ -13,8 +13,11 @@ _TRIES = 3
 
 
 @inline
-def _factorize(gram: Array, free: Array, count: int, factor: Array) -> None:
-    """Write the Cholesky factor of `gram` on its first `count` indices in `free`."""
+def _factorize(gram: Array, free: Array, count: int, added: Array, factor: Array) -> None:
+    """Write the Cholesky factor of `gram` on its first `count` indices in `free`.
+
+    No true pivot is below what was `added` to the diagonal.
+    """
     for i in range(count):
         for j in range(i + 1):
             total = gram[free[i], free[j]]
@@ -23,7 +26,9 @@ def _factorize(gram: Array, free: Array, count: int, factor: Array) -> None:
             if j < i:
                 factor[i, j] = total / factor[j, j]
             else:
-                factor[i, i] = math.sqrt(max(total, 1e-16 * gram[free[i], free[i]]))
+                # Where rounding has eaten the pivot, the earlier variables stand in for this one.
+                sound = total > added[free[i]] / 2
+                factor[i, i] = math.sqrt(total if sound else gram[free[i], free[i]])
 
 
 @inline
@@ -90,7 +95,7 @@ def solve(
                     free[count] = k
                     count += 1
             if not same:
-                _factorize(gram, free, count, factor)
+                _factorize(gram, free, count, diagonals[column % len(grams)], factor)
                 factored = count
             for i in range(count):
                 y[i] = -_slope(gram, x, cross[free[i], column], free[i])

@@ -20,6 +20,8 @@ from mfkit.core import (
 from mfkit_hals import _pivoting
 from mfkit_hals.hals import curvatures
 
+_RIDGE = 1e-12
+
 
 @dataclass(frozen=True)
 class ANLS(Update):
@@ -45,8 +47,9 @@ class ANLS(Update):
 def _solve(model: QuadraticModel, form: ClosedForm, x: Array) -> Array:
     rank, length = x.shape
     grams, out = model.gram.reshape(-1, rank, rank), np.empty(x.shape, x.dtype)
-    # A proximal term at the level of rounding makes a singular Gram matrix definite.
-    ridge = 4 * rank * epsilon(x.dtype) * curvatures(grams)
+    # A proximal term makes a singular Gram matrix definite. It stands clear of rounding, which
+    # would otherwise move x freely along the directions that the data leaves open.
+    ridge = max(32 * rank * epsilon(x.dtype), _RIDGE) * curvatures(grams)
     cross = np.ascontiguousarray(ridge.T * x + model.cross)
     cross -= form.l1 if form.low >= 0 else -form.l1
     arguments = grams, ridge + form.l2, cross, form.low, form.high, np.ascontiguousarray(x), out

@@ -141,3 +141,18 @@ def test_huber_ignores_outliers_that_the_squared_loss_follows():
 def test_a_loss_that_does_not_fit_is_refused(data, options, message):
     with pytest.raises((ValueError, mfkit.core.PartError), match=message):
         nmf(data, **options)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda a, x: anp.where(anp.abs(a - x) < 1, (a - x) ** 2 / 2, anp.abs(a - x) - 0.5),
+        lambda a, x: anp.logaddexp(a - x, x - a),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_users_loss_that_is_linear_far_out_recovers_a_planted_matrix(loss, seed):
+    random = np.random.default_rng(0)
+    data = 30 * random.random((40, 3)) @ random.random((3, 12))
+    result = mfkit.solve(mfkit.Factorization(data, 3, loss=loss), seed=seed, max_iter=100)
+    assert result.relative_error < 1e-6

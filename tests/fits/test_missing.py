@@ -205,3 +205,16 @@ def test_coding_against_known_components_stops_as_soon_as_it_is_exact():
         ridge = np.linalg.solve(seen @ seen.T + 0.5 * np.eye(3), seen @ row[known])
         np.testing.assert_allclose(found, ridge, rtol=1e-9)
     assert result.n_iter == 2
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_a_rank_above_the_true_one_fits_exactly_and_stays_finite(dtype, error):
+    random = np.random.default_rng(0)
+    exact = (random.random((40, 3)) @ random.random((3, 12))).astype(dtype)
+    gapped = np.where(random.random(exact.shape) < 0.1, np.nan, exact)
+    for seed in range(4):
+        for rank in (5, 6):
+            problem = mfkit.Factorization(gapped, rank)
+            assert mfkit.solve(problem, seed=seed, tol=0, max_iter=200).relative_error < error
+            assert mfkit.solve(problem, seed=seed).status == "converged"
+    assert mfkit.select_rank(exact, range(1, 7), seed=0).rank == 3
