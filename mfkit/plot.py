@@ -56,7 +56,12 @@ def convergence(
     """Draw the "relative_error" or "objective" of named results against "time" or "iteration"."""
     check_choice("y", y, ["relative_error", "objective"])
     check_choice("x", x, ["time", "iteration"])
-    ax, named = _axes(ax), results if isinstance(results, Mapping) else {"": results}
+    named = results if isinstance(results, Mapping) else {"": results}
+    if not named or not all(isinstance(result, Result) for result in named.values()):
+        raise TypeError("results must be a Result, or a dict of them. An estimator's is result_.")
+    if any(math.isnan(result.relative_error) for result in named.values()):
+        y = "objective"  # a custom problem has no data to measure an error against
+    ax = _axes(ax)
     curves = {name: getattr(result.history, y) for name, result in named.items()}
     for name, curve in curves.items():
         ax.plot(named[name].history.time if x == "time" else range(len(curve)), curve, label=name)
@@ -146,6 +151,8 @@ def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
     ax, ranks, errors = _axes(ax), selection.ranks, selection.errors
     ax.fill_between(ranks, errors.min(axis=1), errors.max(axis=1), alpha=0.25, label="range")
     ax.plot(ranks, errors.mean(axis=1), "o-", label="mean")
+    if errors.max() > 10 * errors.min() > 0:  # an overfitted rank would hide the minimum
+        ax.set_yscale("log")
     ax.axvline(selection.rank, color="C3", ls="--", label=f"rank {selection.rank}")
     ax.set(xlabel="rank", ylabel="relative error on held-out entries")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -43,3 +43,14 @@ def test_the_rank_curve_marks_the_choice():
     curve, mark = mfkit.plot.rank_curve(selection).axes[0].lines
     assert np.array_equal(curve.get_ydata(), selection.errors.mean(axis=1))
     assert mark.get_xdata()[0] == selection.rank
+
+
+def test_a_custom_problems_curve_is_its_objective():
+    result = mfkit.solve(mfkit.CustomProblem(lambda x: (x**4).sum(), {"x": (2, 2)}), max_iter=3)
+    (line,) = mfkit.plot.convergence(result).axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), result.history.objective)
+
+
+def test_an_overfitted_rank_does_not_hide_the_minimum():
+    selection = mfkit.selection.RankSelection(2, np.arange(1, 4), np.array([[0.2], [0.02], [1e3]]))
+    assert mfkit.plot.rank_curve(selection).axes[0].get_yscale() == "log"

@@ -51,7 +51,10 @@ class Run:
         with np.errstate(all="ignore"):
             first = self._evaluate(start, "its prox")
         if not math.isfinite(first.objective):
-            raise ValueError("the objective overflows at the start. Scale the start or data down.")
+            raise ValueError(
+                f"the objective is {first.objective}. Either it overflows at the start, so scale "
+                "the start or data down, or a cost of yours is undefined there, as on NaN data."
+            )
         self.best = (start, first)
         self.records = [(first.objective, first.relative_error, time.perf_counter() - began)]
 
@@ -124,6 +127,7 @@ class Run:
                 if self.problem.penalty(point, index) == math.inf:
                     raise PartError(
                         f"{block.regularizer!r} is infinite on block {block.name!r} at a point "
-                        f"that came from {source}. Its value must accept what its prox returns."
+                        f"that came from {source}. An update must return a feasible value, and a "
+                        "regularizer's value must accept what its prox returns."
                     )
         return evaluation

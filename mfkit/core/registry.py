@@ -1,6 +1,7 @@
 """The registry of parts, filled by plugins."""
 
 import functools
+import inspect
 import threading
 import warnings
 from collections.abc import Callable, Mapping
@@ -129,9 +130,23 @@ def get(kind: str, name: str) -> Callable[..., Any]:
     return next(iter(offers.values()))
 
 
+def _built(kind: str, name: str) -> Any:
+    factory = get(kind, name)
+    try:
+        inspect.signature(factory).bind()
+    except TypeError as error:
+        raise TypeError(
+            f"the {KINDS[kind]} {name!r} cannot be given by name alone: it is {error}. "
+            f"Pass {getattr(factory, '__name__', name)}(...) instead."
+        ) from None
+    except ValueError:  # it has no signature to read
+        pass
+    return call_part(name, factory)
+
+
 def resolve(kind: str, given: Any, base: type, argument: str) -> Any:
     """Return the part that `given` is or names, checking that it is an instance of `base`."""
-    part = call_part(given, get(kind, given)) if isinstance(given, str) else given
+    part = _built(kind, given) if isinstance(given, str) else given
     if not isinstance(part, base):
         hint = f" Call it: {part.__name__}()." if isinstance(part, type) else ""
         raise TypeError(

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -64,6 +64,8 @@ def wording(count: int, adjective: str, row: Any, column: Any) -> str:
 
 def check_layout(name: str, matrix: Any) -> None:
     """Refuse what is not a matrix of real numbers with at least one entry."""
+    if matrix.ndim == 0:
+        raise ValueError(f"{name} must be a 2-D matrix, not {type(matrix.item()).__name__}.")
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.")
     if 0 in matrix.shape:
@@ -71,6 +73,17 @@ def check_layout(name: str, matrix: Any) -> None:
     if matrix.dtype.kind not in "biuf":
         held = {"c": "complex numbers", "U": "text", "S": "text"}.get(matrix.dtype.kind)
         raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
+
+
+def check_label_order(name: str, given: Any, data: Any, sides: Iterable[int]) -> None:
+    """Refuse a table that has the data's row (side 0) or column (1) labels in another order."""
+    for side in sides if is_frame(given) and is_frame(data) else ():
+        own, theirs = list(given.axes[side]), list(data.axes[side])
+        if own != theirs and set(own) == set(theirs):
+            raise ValueError(
+                f"{name} has the {('rows', 'columns')[side]} of the data in another order. "
+                "Labels are not matched up, so reindex it like the data."
+            )
 
 
 def check_memory(name: str, count: int, dtype: np.dtype[Any]) -> None:

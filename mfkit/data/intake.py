@@ -11,7 +11,14 @@ from mfkit.core.arrays import Array
 from mfkit.core.errors import warn
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.checks import check_scale, checked_squared_norm, describe, stored, sum_of_squares
+from mfkit.data.checks import (
+    check_label_order,
+    check_scale,
+    checked_squared_norm,
+    describe,
+    stored,
+    sum_of_squares,
+)
 from mfkit.data.cluster import is_dask
 from mfkit.data.convert import as_matrix
 from mfkit.data.dense import DenseData
@@ -58,6 +65,7 @@ def as_data(
         if weights is not None:
             raise TypeError("weights cannot be combined with a Dask array. Use NaN for gaps.")
         return PartitionedData(given, rank, name)
+    check_label_order("weights", weights, given, (0, 1))
     observed = isinstance(given, Observed)
     matrix = as_matrix(name, given.sparse if observed else given, rank)
     squared_norm = checked_squared_norm(name, matrix, given)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core.arrays import Array
+from mfkit.data.checks import check_label_order
 from mfkit.data.convert import as_dense
 
 
@@ -29,3 +30,9 @@ def as_pinned(
             f"{len(pinned)} of length {max(lengths)}, up to index {max(pinned)}."
         )
     return pinned
+
+
+def check_fixed_labels(fixed: Mapping[str, Any] | None, data: Any) -> None:
+    """Refuse a known factor whose labels are those of `data` in another order."""
+    for side, name in enumerate(["left", "right"] if fixed else []):
+        check_label_order(f"the fixed part of {name!r}", (fixed or {}).get(name), data, [side])

@@ -1,6 +1,7 @@
 """What the estimators share: scikit-learn's conventions for input, seeds and warnings."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mfkit.core import Array, Problem, check_count
+from mfkit.core import Array, Block, Problem, check_count
+from mfkit.core.block import as_regularizer
+from mfkit.core.errors import warn
 from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
 from mfkit.data import Observed, as_data, check_range
 from mfkit.data.checks import describe, is_frame, stored
 from mfkit.data.cluster import is_dask
 from mfkit.data.convert import as_matrix
+from mfkit.data.intake import NoDataError
 
 
 class Estimator(BaseEstimator):
@@ -130,6 +134,23 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         ]
         rows = zip(self.components_, order, strict=True)
         return [[labels[j] for j in best if weights[j] > 0] for weights, best in rows]
+
+    def _transformed(self, X: Any, code: Callable[[Any], Result]) -> Array:
+        """Return the W that `code` finds for the rows of `X`."""
+        given = self._validated(X, reset=False, nonnegative=True)
+        regularizer = as_regularizer("regularizer_W", self.regularizer_W)
+        if not regularizer.separates("embedding"):
+            warn(
+                f"{regularizer!r} ties the rows of W together, so each row's result depends on "
+                "the other rows of X and their order. fit_transform gives W for the fitted rows."
+            )
+        try:
+            return np.asarray(code(given).factors.left)
+        except NoDataError:  # as such rows fare among others
+            warn("the rows of X have no data, so their factors say nothing.")
+            dtype = getattr(given, "sparse", given).dtype
+            nothing = np.zeros((len(self.components_), given.shape[0]), dtype)
+            return Block("left", nothing.shape, regularizer).project(nothing).T
 
     def _product(self, X: Any) -> Array:
         check_is_fitted(self)

@@ -5,11 +5,12 @@ import math
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mfkit.core import Array, check_choice, check_count, check_number
-from mfkit.core.errors import ignoring
+from mfkit.core.errors import ignoring, warn
 from mfkit.core.result import Result, Status
 from mfkit.core.solve import solve
 from mfkit.data import Data, as_data
@@ -80,6 +81,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """Learn from `X`, and return it as it was checked."""
         rank, random = check_count("n_components", self.n_components), self._seed()
         given = as_data(self._validated(X, reset=True, rank=rank), rank, name="X")
+        if given.complete and scipy.sparse.issparse(X):
+            warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")
         count = float(given.known_counts(0).sum())
         self.mean_ = given.mean if self.offsets else 0.0
         data, start = self._centred(given), None

@@ -126,8 +126,7 @@ class NMF(Decomposition):
 
     def transform(self, X: Any) -> Array:
         """Return the best W for the rows of `X`, given the components."""
-        given = self._validated(X, reset=False, nonnegative=True)
-        return np.asarray(self._encode(given).factors.left)
+        return self._transformed(X, self._encode)
 
     def inverse_transform(self, X: Any) -> Array:
         """Return ``X @ components_``."""

@@ -73,8 +73,7 @@ class ReLUDecomposition(Decomposition):
 
     def transform(self, X: Any) -> Array:
         """Return the best W for the rows of `X`. A `Graph` on W fits only the rows it was for."""
-        given = self._validated(X, reset=False, nonnegative=True)
-        return np.asarray(encode(self._coding_problem(given)).factors.left)
+        return self._transformed(X, lambda given: encode(self._coding_problem(given)))
 
     def inverse_transform(self, X: Any) -> Array:
         """Return ``max(0, X @ components_)``."""

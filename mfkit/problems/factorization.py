@@ -6,6 +6,7 @@ from typing import Any
 from mfkit.core import Loss, Regularizer, check_count
 from mfkit.core.loss import as_loss
 from mfkit.data import as_data
+from mfkit.data.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
@@ -47,3 +48,4 @@ class Factorization(TwoFactorProblem):
         rank = check_count("rank", rank)
         fit = fit_for(as_data(data, rank, weights), as_loss(loss))
         super().__init__(fit, rank, (left, right), fixed)
+        check_fixed_labels(fixed, data)

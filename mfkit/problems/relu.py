@@ -9,6 +9,7 @@ import numpy as np
 
 from mfkit.core import Array, Loss, Regularizer, check_count
 from mfkit.data import as_data, check_range
+from mfkit.data.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
@@ -81,3 +82,4 @@ class ReLUFactorization(TwoFactorProblem):
         checked = as_data(data, rank)
         check_range(checked, 0, math.inf, "max(0, left @ right) is never negative")
         super().__init__(fit_for(checked, _Rectified()), rank, (left, right), fixed)
+        check_fixed_labels(fixed, data)

@@ -1,6 +1,6 @@
 """Proximal gradient methods: PALM, iPALM, BPG, and PALM with Newton acceleration."""
 
-from mfkit.core import Alternating, Factories, OuterLoop, checks_keywords, hookimpl
+from mfkit.core import Alternating, Factories, OuterLoop, check_number, checks_keywords, hookimpl
 from mfkit_palm.bregman import Bregman
 from mfkit_palm.prox_gradient import Inertia, ProxGradient
 from mfkit_palm.slack import Slack
@@ -18,10 +18,14 @@ __all__ = [
 ]
 
 
+def _palm_step(gamma: float) -> ProxGradient:
+    return ProxGradient(safety=check_number("gamma", gamma, 1), norm="frobenius")
+
+
 @checks_keywords
 def palm(gamma: float = 1.001) -> OuterLoop:
     """Proximal alternating linearized minimization (Bolte, Sabach and Teboulle)."""
-    return Alternating(ProxGradient(safety=gamma, norm="frobenius"))
+    return Alternating(_palm_step(gamma))
 
 
 @checks_keywords
@@ -36,7 +40,7 @@ def palm_na(gamma: float = 1.001, kappa: float = 0.7) -> OuterLoop:
 
     The paper leaves `kappa` open. A loose inner solve lets a tight support move for longer.
     """
-    return Alternating([ProxGradient(safety=gamma, norm="frobenius"), TrustRegion(residual=kappa)])
+    return Alternating([_palm_step(gamma), TrustRegion(residual=kappa)])
 
 
 @checks_keywords

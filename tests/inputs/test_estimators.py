@@ -49,6 +49,7 @@ def factors(name, data=COUNTS, rank=2):
     return fitted(make(name, rank), data).result_.factors
 
 
+@pytest.mark.filterwarnings("ignore:X has no gaps")
 def test_any_container_gives_the_same_fit_and_is_left_unchanged(name):
     expected = factors(name, read_only(COUNTS))
     for label, convert in CONTAINERS.items():

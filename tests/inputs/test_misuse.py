@@ -1,6 +1,7 @@
 """Calls that are wrong in themselves, whatever the data, and what their errors must say."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from pymanopt.manifolds import Sphere, Stiefel
@@ -13,7 +14,7 @@ from samples import COUNTS, GAPPED
 from support import nmf
 
 W, H = np.ones((12, 3)), np.ones((3, 12))
-PLAIN = nmf(COUNTS)
+PLAIN, TABLE = nmf(COUNTS), pd.DataFrame(COUNTS)
 SOURCES = mfkit.HeterogeneousFactorization([COUNTS] * 2, 1)
 CUSTOM = CustomProblem(lambda x: (x**2).sum(), {"x": (2, 2)})
 
@@ -78,6 +79,16 @@ CALLS = {
     "needs both W and H": lambda: mfkit.NMF(3, init="custom").fit(COUNTS, W=W),
     "Negative values.*input H": lambda: mfkit.NMF(3, init="custom").fit(COUNTS, W=W, H=-H),
     "2 columns, not 3": lambda: mfkit.NMF(3).fit(COUNTS).inverse_transform(W[:, :2]),
+    "weights has the rows.*another order": lambda: nmf(TABLE, weights=TABLE.iloc[::-1]),
+    "'right' has the columns.*order": lambda: nmf(TABLE, fixed={"right": TABLE.iloc[:2, ::-1]}),
+    "'left' has the rows.*order": lambda: mfkit.ReLUFactorization(
+        TABLE, 3, fixed={"left": TABLE.iloc[::-1, :2]}
+    ),
+    r"name alone.*strength.*Pass L1\(": lambda: nmf(COUNTS, left="l1"),
+    "gamma must lie": lambda: mfkit.get("solvers", "palm")(gamma=0.1),
+    "2-D matrix, not Factorization": lambda: mfkit.select_rank(PLAIN, [1]),
+    "is nan.*undefined": lambda: solve(CustomProblem(lambda x: x.sum() * np.nan, {"x": (2, 2)})),
+    "must be a Result, or a dict": lambda: mfkit.plot.convergence([PLAIN]),
     "exceeds n_samples=12": lambda: mfkit.SymmetricNMF(13).fit(COUNTS),
 }
 
@@ -86,3 +97,21 @@ CALLS = {
 def test_the_error_names_the_cause(message, fresh_registry):
     with pytest.raises((TypeError, ValueError, PartError), match=message):
         CALLS[message]()
+
+
+@pytest.mark.parametrize("kind", [mfkit.NMF, mfkit.ReLUDecomposition])
+def test_transform_warns_where_its_result_is_not_a_rows_own(kind):
+    tied = kind(3, regularizer_W=mfkit.Simplex(), tol=0, max_iter=3).fit(COUNTS)
+    with pytest.warns(mfkit.FitWarning, match="depends on the other rows"):
+        tied.transform(COUNTS[:2])
+
+
+def test_a_lone_row_with_no_data_gets_zeros_and_a_warning():
+    model = mfkit.NMF(3, tol=0, max_iter=3).fit(COUNTS)
+    with pytest.warns(mfkit.FitWarning, match="no data"):
+        assert model.transform(np.full((1, 12), np.nan)).tolist() == [[0, 0, 0]]
+
+
+def test_completing_a_plain_sparse_matrix_points_to_observed():
+    with pytest.warns(mfkit.FitWarning, match="Observed"):
+        mfkit.MatrixCompletion(2, l2=1.0, tol=0, max_iter=2).fit(scipy.sparse.csr_array(COUNTS))
