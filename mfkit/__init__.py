@@ -4,10 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mfkit.core import Alternating, FitWarning, Loss, Regularizer, hookimpl
-from mfkit.core.registry import available, get, register
-from mfkit.core.result import Result, Status
-from mfkit.core.solve import solve
+from mfkit.core.discovery.registry import available, get, register
+from mfkit.core.run.result import Result, Status
+from mfkit.core.run.solve import solve
 from mfkit.data import Observed
+from mfkit.earlier_releases import install as _install_moved_modules
 from mfkit.problems import (
     CustomProblem,
     Factorization,
@@ -42,6 +43,8 @@ if TYPE_CHECKING:
         ReLUDecomposition,
         SymmetricNMF,
     )
+
+_install_moved_modules()
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from mfkit.core import Array, check_choice, check_count
-from mfkit.core.result import Result
+from mfkit.core.run.result import Result
 from mfkit.data import as_data, as_dense
 from mfkit.selection import RankSelection
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Array, OuterLoop, Problem, check_count, check_number, checks_keywords
-from mfkit.core.arrays import epsilon, unit_rows
-from mfkit.core.driver import State
-from mfkit.core.result import Result, Status, uninterrupted
-from mfkit.core.solve import as_generator, solve
+from mfkit.core.run.driver import State
+from mfkit.core.run.result import Result, Status, uninterrupted
+from mfkit.core.run.solve import as_generator, solve
 from mfkit.data import as_data
 from mfkit.data.holdout import hold_out, predict
 from mfkit.problems import Factorization, TwoFactorProblem
+from mfkit.support.arrays import epsilon, unit_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,13 +14,14 @@ from mfkit.core import (
     Initializer,
     Point,
     Problem,
+    Role,
     UnsupportedError,
     check_choice,
     hookimpl,
 )
-from mfkit.core.arrays import row_norms, unit_rows
 from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
 from mfkit.problems import TwoFactorProblem
+from mfkit.support.arrays import row_norms, unit_rows
 
 __all__ = ["NNDSVD", "ScaledRandom", "Spectral", "TruncatedSVD"]
 
@@ -163,3 +164,8 @@ def mfkit_initializers() -> Factories:
         "spectral": Spectral,
         "svd": TruncatedSVD,
     }
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.RANDOM_START: ScaledRandom, Role.SINGULAR_START: TruncatedSVD}

@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from mfkit.core import Array, check_count
-from mfkit.core.driver import State
-from mfkit.core.result import History, Result, Status, named_factors
+from mfkit.core.run.driver import State
+from mfkit.core.run.result import History, Result, Status, named_factors
 from mfkit.problems import SymmetricResult
 from mfkit.problems.autoencoder import Parameters
 from mfkit.problems.heterogeneous import HeterogeneousFactors

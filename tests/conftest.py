@@ -43,4 +43,4 @@ def datasets():
 @pytest.fixture
 def fresh_registry(monkeypatch):
     """Let a test register plugins without leaving them behind."""
-    monkeypatch.setattr("mfkit.core.registry._instances", [])
+    monkeypatch.setattr("mfkit.core.discovery.registry._instances", [])

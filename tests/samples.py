@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from support import planted
+from helpers import planted
 
 #: Square, symmetric, nonnegative and with zeros, so that every kind of problem takes it.
 COUNTS = np.round(8 * planted(12, 12, noise=0.2))

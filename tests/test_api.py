@@ -4,7 +4,9 @@ import importlib
 import inspect
 from pathlib import Path
 
-PLUGINS = ["hals", "hmf", "naum", "palm", "relu", "symmetric"]
+import pytest
+
+PLUGINS = ["hals", "hmf", "naum", "palm", "relu", "standard", "symmetric"]
 FOR_USERS = ["losses", "manifolds", "plot", "starts", "testing"]
 FOR_PLUGINS = ["compiled", "core", "data", "fits", "problems"]
 MODULES = ["mfkit", *(f"mfkit.{name}" for name in FOR_USERS + FOR_PLUGINS)]
@@ -38,6 +40,7 @@ def public_lines():
                     yield f"{name}.{export}.{member}{signature(method)}"
 
 
+@pytest.mark.filterwarnings("ignore:mfkit_hals:DeprecationWarning")
 def test_the_public_api_is_the_pinned_one():
     assert (
         list(public_lines()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()

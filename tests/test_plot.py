@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import mfkit
-from support import nmf, planted
+from helpers import nmf, planted
 
 RESULT = mfkit.solve(nmf(planted()), seed=0, max_iter=9)
 

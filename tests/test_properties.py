@@ -7,8 +7,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import mfkit
+from helpers import SOLVERS, flattened, takes
 from mfkit import L0, L1, L2, Box, GroupLasso, NonNegative, NuclearNorm, Simplex, TopK, UnitBall
-from support import SOLVERS, flattened, takes
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
 

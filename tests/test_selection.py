@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse
 
 import mfkit
-from mfkit.core.driver import Run
-from support import assert_same_factors, nmf, planted
+from helpers import assert_same_factors, nmf, planted
+from mfkit.core.run.driver import Run
 
 NONNEGATIVE = {"left": "nonnegative", "right": "nonnegative"}
 

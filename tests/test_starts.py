@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mfkit
+from helpers import nmf, planted
 from mfkit import NonNegative, TopK
-from support import nmf, planted
 
 A = planted()
 

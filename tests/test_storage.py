@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mfkit
-from support import nmf, planted, planted_sources
+from helpers import nmf, planted, planted_sources
 
 A = planted(6, 5)
 PROBLEMS = {

@@ -1,23 +1,25 @@
 """The interfaces that plugins implement, and the helpers they share. See docs/architecture.md."""
 
 from mfkit.core.alternating import Alternating, Updates
-from mfkit.core.arrays import Array, epsilon, inner, norm
 from mfkit.core.block import Block
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.errors import FitWarning, PartError, UnsupportedError
-from mfkit.core.hookspecs import Factories, hookimpl
+from mfkit.core.discovery.hookspecs import Factories, hookimpl
+from mfkit.core.discovery.registry import for_role, resolve
+from mfkit.core.discovery.roles import Role
 from mfkit.core.initializer import Initializer
 from mfkit.core.line_search import LineSearch, Sweep
 from mfkit.core.loss import Loss
 from mfkit.core.model import MatrixNorm, Model, QuadraticModel
-from mfkit.core.options import check_choice, check_count, check_number, checks_keywords
 from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
-from mfkit.core.registry import resolve
 from mfkit.core.regularizer import Free, Regularizer
-from mfkit.core.threads import map_shards, split
 from mfkit.core.update import FirstOf, Update
+from mfkit.support.arrays import Array, epsilon, inner, norm
+from mfkit.support.deprecation import deprecated_names
+from mfkit.support.errors import FitWarning, PartError, UnsupportedError
+from mfkit.support.options import check_choice, check_count, check_number, checks_keywords
+from mfkit.support.threads import map_shards, split
 
 __all__ = [
     "Alternating",
@@ -41,6 +43,7 @@ __all__ = [
     "Problem",
     "QuadraticModel",
     "Regularizer",
+    "Role",
     "Sweep",
     "UnsupportedError",
     "Update",
@@ -50,7 +53,9 @@ __all__ = [
     "check_count",
     "check_number",
     "checks_keywords",
+    "deprecated_names",
     "epsilon",
+    "for_role",
     "hookimpl",
     "inner",
     "map_shards",

@@ -4,16 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from mfkit.core import registry
-from mfkit.core.arrays import Array
 from mfkit.core.block import Block
-from mfkit.core.errors import UnsupportedError, call_part
+from mfkit.core.discovery import registry
+from mfkit.core.discovery.roles import Role
 from mfkit.core.line_search import Damping, LineSearch
-from mfkit.core.options import check_choice
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.core.update import Update
+from mfkit.support.arrays import Array
+from mfkit.support.errors import UnsupportedError, call_part
+from mfkit.support.options import check_choice
 
 Updates: TypeAlias = Update | str | Sequence[Update | str]
 
@@ -35,7 +36,7 @@ class Alternating(OuterLoop):
         A registered name stands for an update.
     line_search : LineSearch or str, optional
         Judges each sweep, and has it redone with a larger proximal weight if it fails. Where
-        steps have no safe length, as under the Kullback-Leibler loss, it is "backtracking".
+        steps have no safe length, as under the Kullback-Leibler loss, one is added unasked.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Alternating(OuterLoop):
         search = self.line_search
         safe = (update.is_safe(problem) for chain in updates.values() for update, _ in chain)
         if search is None and not all(safe):
-            search = registry.resolve("line_searches", "backtracking", LineSearch, "line_search")
+            search = registry.for_role(Role.LINE_SEARCH)()
         return _State(updates, search, search and search.init(problem, point))
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:

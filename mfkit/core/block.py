@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import registry
-from mfkit.core.arrays import Array, inner, is_number
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.errors import PartError, call_part
-from mfkit.core.regularizer import Free, Regularizer
-from mfkit.core.sums import add
+from mfkit.core.discovery import registry
+from mfkit.core.regularizer import Free, Regularizer, add
+from mfkit.support.arrays import Array, inner, is_number
+from mfkit.support.errors import PartError, call_part
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfkit.core.arrays import Array
+from mfkit.support.arrays import Array
 
 
 class ClosedForm(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core.options import Part
 from mfkit.core.problem import Problem
+from mfkit.support.options import Part
 
 
 class Initializer(Part, ABC):

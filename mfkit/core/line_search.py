@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from mfkit.core.model import Model
-from mfkit.core.options import Part
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
+from mfkit.support.options import Part
 
 #: Given a block's index and its model, returns the model that the block's updates should see.
 Damping: TypeAlias = Callable[[int, Model], Model]

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import derivatives, registry
-from mfkit.core.arrays import Array, inner
-from mfkit.core.errors import PartError, call_part
-from mfkit.core.options import Part
+from mfkit.core.discovery import registry
+from mfkit.support import derivatives
+from mfkit.support.arrays import Array, inner
+from mfkit.support.errors import PartError, call_part
+from mfkit.support.options import Part
 
 
 class Loss(Part, ABC):

@@ -7,8 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from mfkit.core.arrays import Array, add_multiple, inner, norm
-from mfkit.core.threads import map_shards, split
+from mfkit.support.arrays import Array, add_multiple, inner, norm
+from mfkit.support.threads import map_shards, split
 
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
 #: Given the quadratic of some columns, and which they are, returns their new values.
@@ -68,14 +68,10 @@ class Model(ABC):
 
     def pulled(self, weight: float, anchor: Array) -> "Model":
         """Return this function plus ``weight/2 · ‖x − anchor‖²``."""
-        from mfkit.core.derived_models import Pulled
-
         return Pulled(self, weight, anchor) if weight else self
 
     def restricted(self, whole: Array, free: Array) -> "Model":
         """Return this function of the components `free`, the others being those of `whole`."""
-        from mfkit.core.derived_models import Restricted
-
         return Restricted(self, whole, free)
 
 
@@ -147,6 +143,95 @@ class QuadraticModel(Model):
         rows = self.gram[..., free, :]
         cross = self.cross[free] - _product(rows, held)
         return QuadraticModel(np.ascontiguousarray(rows[..., free]), cross, self.pull)
+
+
+@dataclass(eq=False)
+class Pulled(Model):
+    """`base` plus ``weight/2 · ‖x − anchor‖²``."""
+
+    base: Model
+    weight: float
+    anchor: Array
+
+    def __post_init__(self) -> None:
+        self.pull = self.base.pull + self.weight
+
+    def value(self, x: Array) -> float:
+        return self.base.value(x) + self.weight / 2 * inner(x - self.anchor, x - self.anchor)
+
+    def gradient(self, x: Array) -> Array:
+        gradient: Array = self.base.gradient(x) + self.weight * (x - self.anchor)
+        return gradient
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = self.base.gradient_parts(x)
+        return rising + self.weight * x, falling + self.weight * self.anchor
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        product: Array = self.base.hessian_product(x, direction) + self.weight * direction
+        return product
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self.base.lipschitz(kind) + self.weight
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        return self.base.quadratic(x).pulled(self.weight, self.anchor)
+
+    def simplified(self, x: Array) -> Model:
+        return self.base.simplified(x).pulled(self.weight, self.anchor)
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        return self.base.by_columns(
+            x, lambda strip, at: improve(strip.pulled(self.weight, self.anchor[:, at]), at)
+        )
+
+
+@dataclass(eq=False)
+class Restricted(Model):
+    """`base` as a function of the components `free`, the others being those of `whole`."""
+
+    base: Model
+    whole: Array
+    free: Array
+
+    def __post_init__(self) -> None:
+        self.pull = self.base.pull
+
+    def _within(self, x: Array, others: Array | None = None) -> Array:
+        whole = (self.whole if others is None else others).astype(x.dtype)
+        whole[self.free] = x
+        return whole
+
+    def value(self, x: Array) -> float:
+        return self.base.value(self._within(x))
+
+    def gradient(self, x: Array) -> Array:
+        gradient: Array = self.base.gradient(self._within(x))[self.free]
+        return gradient
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = self.base.gradient_parts(self._within(x))
+        return rising[self.free], falling[self.free]
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        padded = self._within(direction, np.zeros_like(self.whole))
+        product: Array = self.base.hessian_product(self._within(x), padded)[self.free]
+        return product
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self.base.lipschitz(kind)
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        return self.base.quadratic(self._within(x)).restricted(self.whole, self.free)
+
+    def simplified(self, x: Array) -> Model:
+        return self.base.simplified(self._within(x)).restricted(self.whole, self.free)
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        return self.base.by_columns(
+            self._within(x),
+            lambda strip, at: improve(strip.restricted(self.whole[:, at], self.free), at),
+        )
 
 
 def _product(gram: Array, x: Array) -> Array:

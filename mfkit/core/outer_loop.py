@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mfkit.core import registry
-from mfkit.core.options import Part
+from mfkit.core.discovery import registry
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
+from mfkit.support.options import Part
 
 
 class Budget(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mfkit.core.arrays import Array
-from mfkit.core.threads import map_shards, split
+from mfkit.support.arrays import Array
+from mfkit.support.threads import map_shards, split
 
 _T = TypeVar("_T")
 

@@ -3,21 +3,18 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mfkit.core.arrays import Array
 from mfkit.core.block import Block
-from mfkit.core.derived_models import Penalized
-from mfkit.core.errors import UnsupportedError
+from mfkit.core.discovery.roles import Role
 from mfkit.core.model import Model
-from mfkit.core.options import Part
+from mfkit.core.penalized import Penalized
 from mfkit.core.point import Point
-
-if TYPE_CHECKING:
-    from mfkit.core.outer_loop import OuterLoop
-    from mfkit.core.result import Result
+from mfkit.support.arrays import Array
+from mfkit.support.errors import UnsupportedError
+from mfkit.support.options import Part
 
 
 class Evaluation(NamedTuple):
@@ -36,14 +33,14 @@ class Problem(Part, ABC):
     Attributes
     ----------
     blocks : tuple of Block
-    default_start : str
-        The registered initializer that `solve` uses when it is given no `init`.
+    default_start : Role or str
+        The role or name of the initializer that `solve` uses when it is given no `init`.
     has_models : bool
         `loss_model` works, so that updates can be alternated. Else the problem needs its own loops.
     """
 
     blocks: tuple[Block, ...]
-    default_start: str = "random"
+    default_start: Role | str = Role.RANDOM_START
     has_models: bool = True
 
     def loss_model(self, point: Point, index: int) -> Model:
@@ -95,8 +92,8 @@ class Problem(Part, ABC):
         """
         raise UnsupportedError(f"{type(self).__name__} has no slack variable.")
 
-    def prepare(self, solver: "OuterLoop") -> "OuterLoop":
-        """Return the loop that the driver runs when `solver` is asked for."""
+    def prepare(self, solver: Any) -> Any:
+        """Return the `OuterLoop` that the driver runs when `solver` is asked for."""
         return solver
 
     def penalty(self, point: Point, index: int) -> float:
@@ -120,8 +117,8 @@ class Problem(Part, ABC):
                 point = point.replace(index, block.fill(feasible))
         return point
 
-    def finish(self, result: "Result", start: Point, best: Point) -> "Result":
-        """Warn of anything suspect in `result`, and add what this kind of problem reports."""
+    def finish(self, result: Any, start: Point, best: Point) -> Any:
+        """Warn of anything suspect in a `Result`, and return it with what this problem adds."""
         return result
 
     def with_blocks(self, blocks: Iterable[Block]) -> Self:

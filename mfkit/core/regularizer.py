@@ -1,16 +1,22 @@
-"""The regularizer interface."""
+"""The regularizer interface, with the empty regularizer and the sum of several."""
 
+import functools
+import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from mfkit.core import derivatives
-from mfkit.core.arrays import Array, epsilon
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.options import Part
+from mfkit.core.discovery.registry import for_role
+from mfkit.core.discovery.roles import Role
+from mfkit.support import derivatives
+from mfkit.support.arrays import Array, epsilon, norm
+from mfkit.support.errors import call_part
+from mfkit.support.options import Part
 
 Per: TypeAlias = Literal["component", "embedding", "factor"]
 Separable: TypeAlias = Literal["entry", "component", "embedding", "factor"]
@@ -56,9 +62,8 @@ class Regularizer(Part, ABC):
 
     def prox(self, x: Array, step: float) -> Array:
         """Return the minimiser over z of ``step * value(z) + ½‖z − x‖²``, leaving `x` as it is."""
-        from mfkit.core.sums import prox_by_gradient
-
-        return prox_by_gradient(self, Free(), x, step)
+        iterated: Prox = for_role(Role.PROX_OF_SUM)((self,))[0]
+        return iterated(x, step)
 
     @property
     def linearized(self) -> bool:
@@ -92,11 +97,7 @@ class Regularizer(Part, ABC):
 
     def active_manifold(self, x: Array) -> Any:
         """Return a pymanopt manifold through `x` on which `value` is smooth, or None."""
-        if not self.smooth:
-            return None
-        from mfkit.manifolds import Support
-
-        return Support(x)
+        return for_role(Role.FLAT_MANIFOLD)(x) if self.smooth else None
 
     def gradient(self, x: Array) -> Array:
         """Return the gradient of `value` along the active manifold; a constraint has none."""
@@ -118,8 +119,6 @@ class Regularizer(Part, ABC):
         return per == "factor" or self.separable in ("entry", per)
 
     def __add__(self, other: object) -> "Regularizer":
-        from mfkit.core.sums import add
-
         return add([self, other]) if isinstance(other, Regularizer) else NotImplemented
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -155,3 +154,81 @@ class Free(Regularizer):
     @property
     def terms(self) -> tuple[Regularizer, ...]:
         return ()
+
+
+def add(regularizers: Iterable[Regularizer]) -> Regularizer:
+    """Return the sum of any number of regularizers."""
+    terms = tuple(term for regularizer in regularizers for term in regularizer.terms)
+    if len(terms) > 1:
+        return Sum(terms)
+    return terms[0] if terms else Free()
+
+
+class Sum(Regularizer):
+    """What ``a + b`` returns. `exact` says whether its prox is a formula or is iterated."""
+
+    def __init__(self, terms: tuple[Regularizer, ...]) -> None:
+        self._terms = terms
+        self.convex = all(term.convex for term in terms)
+        self.homogeneous = all(term.homogeneous for term in terms)
+        self.smooth = all(term.smooth for term in terms)
+        kinds: list[Separable] = ["entry", "component", "embedding", "factor"]
+        self.separable = next(per for per in kinds if all(term.separates(per) for term in terms))
+        self.is_manifold = any(term.is_manifold for term in terms)
+        bounds = [term.lipschitz for term in terms if term.lipschitz is not None]
+        self.lipschitz = sum(bounds) if len(bounds) == len(terms) else None
+        self._prox, self.exact = for_role(Role.PROX_OF_SUM)(terms)
+
+    @property
+    def terms(self) -> tuple[Regularizer, ...]:
+        return self._terms
+
+    def value(self, x: Array) -> float:
+        return sum(self._value_of(term, x) for term in self.terms)
+
+    def _value_of(self, term: Regularizer, x: Array) -> float:
+        value = float(call_part(term, term.value, x))
+        if value == math.inf and not self.exact:
+            # An iterated prox meets all but one of its constraints only to a tolerance.
+            nearest = term.project(x)
+            if norm(nearest - x) <= math.sqrt(epsilon(x.dtype)) * norm(x):
+                return term.value(nearest)
+        return value
+
+    def prox(self, x: Array, step: float) -> Array:
+        z: Array = self._prox(x, step)
+        return z
+
+    def closed_form(self, length: int) -> ClosedForm | None:
+        forms = [form for term in self.terms if (form := term.closed_form(length))]
+        return functools.reduce(ClosedForm.plus, forms) if len(forms) == len(self.terms) else None
+
+    def relaxed(self, tightness: float, shape: tuple[int, int]) -> Regularizer:
+        terms = tuple(term.relaxed(tightness, shape) for term in self.terms)
+        return self if all(map(operator.is_, terms, self.terms)) else add(terms)
+
+    def active_manifold(self, x: Array) -> Any:
+        manifolds = [term.active_manifold(x) for term in self.terms if not term.smooth]
+        if any(manifold is None for manifold in manifolds):
+            return None
+        if len(manifolds) > 1 and not all(hasattr(each, "__and__") for each in manifolds):
+            return None
+        return functools.reduce(operator.and_, manifolds or [Free().active_manifold(x)])
+
+    def gradient(self, x: Array) -> Array:
+        return functools.reduce(np.add, (term.gradient(x) for term in self.terms))
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return functools.reduce(np.add, (term.hessian_product(x, direction) for term in self.terms))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sum) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return hash(self.terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sum, (self.terms,)

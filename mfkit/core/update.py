@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from mfkit.core import registry
-from mfkit.core.arrays import Array
 from mfkit.core.block import Block
-from mfkit.core.errors import UnsupportedError
+from mfkit.core.discovery import registry
 from mfkit.core.model import Model
-from mfkit.core.options import Part, quote
 from mfkit.core.problem import Problem
+from mfkit.support.arrays import Array
+from mfkit.support.errors import UnsupportedError
+from mfkit.support.options import Part, quote
 
 
 class Update(Part, ABC):

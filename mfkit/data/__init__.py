@@ -1,11 +1,12 @@
 """What users pass, checked once and held behind one interface."""
 
 from mfkit.data.base import Data
-from mfkit.data.checks import check_memory
-from mfkit.data.convert import as_dense
-from mfkit.data.intake import Observed, as_data, check_domain, check_range, warn_of_empty_lines
+from mfkit.data.build import as_data, check_domain, check_range, warn_of_empty_lines
+from mfkit.data.intake import Observed
+from mfkit.data.intake.convert import as_dense
 from mfkit.data.spectrum import leading_singular_triples
 from mfkit.data.tiles import Tile
+from mfkit.support.memory import check_memory
 
 __all__ = [
     "Data",

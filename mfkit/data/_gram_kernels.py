@@ -3,8 +3,8 @@
 import numpy as np
 
 from mfkit.compiled import Width, add_scaled, kernel, lanes, load, prefetch, store, zeros
-from mfkit.core.arrays import Array
-from mfkit.data.sparse import embed
+from mfkit.data.embeddings import embed
+from mfkit.support.arrays import Array
 
 # This many embeddings are gathered at a time, and stay in the first-level cache.
 _BATCH = 48

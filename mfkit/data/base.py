@@ -9,10 +9,10 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from mfkit.core.arrays import Array
-from mfkit.core.threads import map_shards, split
-from mfkit.data.checks import describe, stored
+from mfkit.data.entries import describe, stored
 from mfkit.data.tiles import DenseTile, Tile
+from mfkit.support.arrays import Array
+from mfkit.support.threads import map_shards, split
 
 _T = TypeVar("_T")
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array
-from mfkit.core.options import check_count
 from mfkit.data.base import Data
-from mfkit.data.intake import as_data, check_range
+from mfkit.data.build import as_data, check_range
 from mfkit.data.symmetry import check_symmetric
+from mfkit.support.arrays import Array
+from mfkit.support.options import check_count
 
 # A sample's distance to this neighbour is its own scale (Zelnik-Manor and Perona).
 _SCALE_NEIGHBOR = 7

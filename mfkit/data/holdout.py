@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array
 from mfkit.data.base import Data
-from mfkit.data.intake import Observed, as_data
+from mfkit.data.build import as_data
+from mfkit.data.intake import Observed
+from mfkit.support.arrays import Array
 
 _BATCH = 2**15
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core.errors import warn
 from mfkit.data.base import Data
-from mfkit.data.checks import is_frame
-from mfkit.data.intake import NoDataError, Observed, as_data, mapped, warn_of_empty_lines
+from mfkit.data.build import as_data, mapped, warn_of_empty_lines
+from mfkit.data.entries import is_frame
+from mfkit.data.intake import Observed
+from mfkit.data.intake.checks import NoDataError
+from mfkit.support.errors import warn
 
 
 def as_sources(given: Any, rank: int) -> tuple[list[Data | None], list[tuple[int, int]]]:

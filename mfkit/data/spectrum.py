@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array
-from mfkit.core.errors import ignoring
 from mfkit.data.base import Data
+from mfkit.support.arrays import Array
+from mfkit.support.errors import ignoring
 
 _POWER_STEPS = 4
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import epsilon, inner
 from mfkit.data.base import Data
-from mfkit.data.checks import stored
-from mfkit.data.intake import Observed, as_data
-from mfkit.data.masked import GappedData
+from mfkit.data.build import as_data
+from mfkit.data.entries import stored
+from mfkit.data.intake import Observed
+from mfkit.data.stores.masked import GappedData
+from mfkit.support.arrays import epsilon, inner
 
 _PROBES = 8
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from mfkit.core.arrays import Array
+from mfkit.support.arrays import Array
 
 
 class Tile(ABC):

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mfkit.core import Array, check_count, check_number, registry
-from mfkit.core.solve import solve
+from mfkit.core import Array, Role, check_count, check_number, for_role
+from mfkit.core.run.solve import solve
 from mfkit.data import Data
-from mfkit.data.intake import mapped
+from mfkit.data.build import mapped
 from mfkit.data.sources import warn_of_empty_source_lines
 from mfkit.estimators.sources import SourcesEstimator
 from mfkit.problems.autoencoder import Architecture, Autoencoding
@@ -89,7 +89,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         options = {
             name: getattr(self, name) for name in ("learning_rate", "weight_decay", "averaging")
         }
-        solver = registry.get("outer_loops", "federated-adamw")(**options)
+        solver = for_role(Role.TRAINING)(**options)
         checked = self._checked_sources(sources, self.n_hidden)
         warn_of_empty_source_lines(checked)
         datas = [data for data in checked if data]

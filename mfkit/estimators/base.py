@@ -13,14 +13,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mfkit.core import Array, Block, Problem, check_count
 from mfkit.core.block import as_regularizer
-from mfkit.core.errors import warn
-from mfkit.core.result import Result, Status
-from mfkit.core.solve import solve
+from mfkit.core.run.result import Result, Status
+from mfkit.core.run.solve import solve
 from mfkit.data import Observed, as_data, check_range
-from mfkit.data.checks import describe, is_frame, stored
-from mfkit.data.cluster import is_dask
-from mfkit.data.convert import as_matrix
-from mfkit.data.intake import NoDataError
+from mfkit.data.entries import describe, is_frame, stored
+from mfkit.data.intake.checks import NoDataError, is_dask
+from mfkit.data.intake.convert import as_matrix
+from mfkit.support.errors import warn
 
 
 class Estimator(BaseEstimator):

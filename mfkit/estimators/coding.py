@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, Update, epsilon, registry
-from mfkit.core.driver import WINDOW, State
-from mfkit.core.result import Result, uninterrupted
-from mfkit.core.solve import solve
+from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, Update, epsilon
+from mfkit.core.discovery import registry
+from mfkit.core.run.driver import WINDOW, State
+from mfkit.core.run.result import Result, uninterrupted
+from mfkit.core.run.solve import solve
 from mfkit.losses import Squared
 from mfkit.problems import TwoFactorProblem
 

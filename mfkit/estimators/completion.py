@@ -10,16 +10,16 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mfkit.core import Array, check_choice, check_count, check_number
-from mfkit.core.errors import ignoring, warn
-from mfkit.core.result import Result, Status
-from mfkit.core.solve import solve
+from mfkit.core.run.result import Result, Status
+from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_data
+from mfkit.data.build import mapped
 from mfkit.data.holdout import hold_out, known_entries, predict
-from mfkit.data.intake import mapped
 from mfkit.estimators.base import Estimator
 from mfkit.estimators.coding import encode
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
+from mfkit.support.errors import ignoring, warn
 
 # The search for the strength steps down by this factor, at most this many times.
 _STEP, _MOST_STEPS = 1.5, 40

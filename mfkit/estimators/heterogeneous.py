@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfkit.core import Array, Point, check_count
-from mfkit.core.errors import ignoring
-from mfkit.core.result import uninterrupted
-from mfkit.core.solve import solve
+from mfkit.core.run.result import uninterrupted
+from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_data
 from mfkit.data.holdout import known_entries
 from mfkit.estimators.coding import encode
@@ -17,6 +16,7 @@ from mfkit.fits import fit_for
 from mfkit.losses import Squared
 from mfkit.problems import Factorization, HeterogeneousFactorization
 from mfkit.regularizers import L2
+from mfkit.support.errors import ignoring
 
 # An offset is shrunk as if by this many more entries at the mean.
 _PRIOR = 3.0

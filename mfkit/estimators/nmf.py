@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Loss, Regularizer, check_choice, check_count, check_number, registry
+from mfkit.core import Array, Loss, Regularizer, check_choice, check_count, check_number
 from mfkit.core.block import as_regularizer
-from mfkit.core.result import Result
-from mfkit.core.solve import solve
+from mfkit.core.discovery import registry
+from mfkit.core.run.result import Result
+from mfkit.core.run.solve import solve
 from mfkit.data import as_dense
 from mfkit.estimators.base import Decomposition
 from mfkit.estimators.coding import encode

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mfkit.core import check_count
 from mfkit.data import Data, as_data
-from mfkit.data.checks import is_frame
+from mfkit.data.entries import is_frame
 from mfkit.data.sources import as_sources
 from mfkit.estimators.base import Estimator
 

@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.base import ClusterMixin
 
 from mfkit.core import check_choice, check_count
-from mfkit.core.errors import warn
 from mfkit.data.graphs import as_affinity, neighbor_graph, normalized
 from mfkit.estimators.base import Estimator
 from mfkit.problems import SymmetricFactorization
 from mfkit.regularizers import NonNegative
+from mfkit.support.errors import warn
 
 
 class SymmetricNMF(ClusterMixin, Estimator):

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, QuadraticModel, inner
-from mfkit.core.errors import call_part
 from mfkit.core.model import Improve
 from mfkit.data import Data, Tile
 from mfkit.data.base import Job
 from mfkit.fits.base import Fit, product_cross
 from mfkit.losses import Squared
+from mfkit.support.errors import call_part
 
 
 class EntrywiseFit(Fit):

@@ -161,7 +161,7 @@ def source_loss(
     traced = common + own, shared[-2], shared[-1]
     codes, weights, bias = map(getval, traced)
     if data.lists_entries:
-        from mfkit.data.observed import sample
+        from mfkit.data.stores.observed import sample
 
         residual = sample(data.matrix, codes, weights)
         entries = residual.data

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
-from mfkit.core.derivatives import TRACING
-from mfkit.core.threads import shard_count
 from mfkit.data import Data, as_dense, check_memory
-from mfkit.data.checks import stored
+from mfkit.data.entries import stored
+from mfkit.support.derivatives import TRACING
+from mfkit.support.threads import shard_count
 
 _POSITION_SIZE = 5
 

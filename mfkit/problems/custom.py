@@ -20,15 +20,15 @@ from mfkit.core import (
     Regularizer,
     check_choice,
     check_count,
-    derivatives,
     epsilon,
 )
-from mfkit.core.arrays import is_number
 from mfkit.core.block import as_regularizer
-from mfkit.core.errors import call_part
-from mfkit.core.result import named_factors
+from mfkit.core.run.result import named_factors
 from mfkit.data import as_dense, check_memory
-from mfkit.data.pins import as_pinned
+from mfkit.data.intake.pins import as_pinned
+from mfkit.support import derivatives
+from mfkit.support.arrays import is_number
+from mfkit.support.errors import call_part
 
 
 class CustomProblem(Problem):

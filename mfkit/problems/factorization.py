@@ -6,7 +6,7 @@ from typing import Any
 from mfkit.core import Loss, Regularizer, check_count
 from mfkit.core.loss import as_loss
 from mfkit.data import as_data
-from mfkit.data.pins import check_fixed_labels
+from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 

@@ -13,17 +13,18 @@ from mfkit.core import (
     Loss,
     Point,
     Problem,
+    Role,
     check_count,
     check_number,
     inner,
 )
-from mfkit.core.errors import warn
 from mfkit.core.loss import as_loss
 from mfkit.data import Data, as_dense, check_domain, check_memory
 from mfkit.data.sources import as_sources, typical_size, warn_of_empty_source_lines
 from mfkit.fits import fit_for
 from mfkit.problems.sites import Sites, WorkerSites
 from mfkit.problems.source import Local, Source
+from mfkit.support.errors import warn
 
 # Entries that differ in size by more than this are taken to be in different units.
 _UNITS_APART = 100.0
@@ -68,7 +69,7 @@ class HeterogeneousFactorization(Problem):
         Runs a function beside each of them.
     """
 
-    default_start = "projectors"
+    default_start = Role.SOURCES_START
     has_models = False
 
     def __init__(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Loss, Regularizer, check_count
+from mfkit.core import Array, Loss, Regularizer, Role, check_count
 from mfkit.data import as_data, check_range
-from mfkit.data.pins import check_fixed_labels
+from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
@@ -67,7 +67,7 @@ class ReLUFactorization(TwoFactorProblem):
         Known components, as for `Factorization`.
     """
 
-    default_start = "svd"
+    default_start = Role.SINGULAR_START
 
     def __init__(
         self,

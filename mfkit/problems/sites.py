@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar, cast
 
 from mfkit.core import Array, Loss, Point, UnsupportedError
-from mfkit.data import Data, cluster
+from mfkit.data import Data
+from mfkit.data.dask import cluster
 from mfkit.fits import fit_for
 from mfkit.problems.source import Local, Source
 

@@ -14,20 +14,21 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Regularizer,
+    Role,
     check_choice,
     check_count,
     check_number,
+    for_role,
     norm,
 )
-from mfkit.core.errors import warn
-from mfkit.core.result import Result
+from mfkit.core.run.result import Result
 from mfkit.data import as_data
 from mfkit.data.spectrum import extreme_eigenvalues
 from mfkit.data.symmetry import check_symmetric, evened
 from mfkit.fits import Fit, OperatorFit, fit_for
 from mfkit.losses import Squared
-from mfkit.problems.coupling import RisingCoupling, distance
 from mfkit.problems.two_factor import TwoFactorProblem
+from mfkit.support.errors import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +84,7 @@ class SymmetricFactorization(TwoFactorProblem):
         pair: Any = regularizer if isinstance(regularizer, tuple | list) else [regularizer] * 2
         if isinstance(coupling, str):
             check_choice("coupling", coupling, ["auto"])
-            self.default_start = "svd"  # a random start ends in a local minimum far more often
+            self.default_start = Role.SINGULAR_START  # far fewer local minima than at random
         else:
             self.pull = check_number("coupling", coupling)
         if len(pair) != 2 or (coupling == "auto" and pair[0] != pair[1]):
@@ -124,12 +125,26 @@ class SymmetricFactorization(TwoFactorProblem):
         problem.coupling, problem.pull, problem.fit = weight, weight, self._even_fit
         return problem
 
+    def gap(self, point: Point) -> float:
+        """Return ``‖U − V‖``."""
+        if point[0] is point[1]:
+            return 0.0
+        # Component by component, so that no array of a factor's size is made.
+        gaps = (norm(u - v) for u, v in zip(point[0], point[1], strict=True))
+        return point.remember(None, "gap", lambda: math.hypot(*gaps))
+
+    def merged(self, point: Point) -> Point:
+        """Return the point (U, U), which remembers for the result how far V was from U."""
+        merged = point.pick(0, 0)
+        merged.remember(None, "before merging", lambda: (self.pull, self.gap(point)))
+        return merged
+
     def measure(self, point: Point) -> Evaluation:
         fit = self.fit.measure(point)
-        return fit._replace(objective=fit.objective + self.pull / 2 * distance(point) ** 2)
+        return fit._replace(objective=fit.objective + self.pull / 2 * self.gap(point) ** 2)
 
     def prepare(self, solver: OuterLoop) -> OuterLoop:
-        return RisingCoupling(solver) if self.coupling == "auto" else solver
+        return for_role(Role.COUPLING)(solver) if self.coupling == "auto" else solver
 
     def unpack(self, factors: Any) -> Sequence[Array]:
         if isinstance(factors, np.ndarray) and factors.ndim == 2:
@@ -144,7 +159,7 @@ class SymmetricFactorization(TwoFactorProblem):
 
     def finish(self, result: Result, start: Point, best: Point) -> SymmetricResult:
         result = super().finish(result, start, best)
-        weight, gap = best.remember(None, RisingCoupling, lambda: (self.pull, distance(best)))
+        weight, gap = best.remember(None, "before merging", lambda: (self.pull, self.gap(best)))
         size = norm(best[0]) or norm(best[1]) or 1.0
         return SymmetricResult(**vars(result), symmetry_gap=gap / size, coupling=weight)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from mfkit.core import Array, Block, Evaluation, Model, Point, Problem, Regularizer, check_choice
 from mfkit.core.block import as_regularizer
-from mfkit.core.errors import warn
-from mfkit.core.result import Result, Status
+from mfkit.core.run.result import Result, Status
 from mfkit.data import as_dense, check_domain, warn_of_empty_lines
-from mfkit.data.pins import as_pinned
+from mfkit.data.intake.pins import as_pinned
 from mfkit.fits import Fit, SlackFit
+from mfkit.support.errors import warn
 
 
 class Factors(NamedTuple):

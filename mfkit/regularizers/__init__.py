@@ -1,12 +1,17 @@
 """The built-in regularizers, registered through the same hook as anyone's."""
 
-from mfkit.core.hookspecs import Factories, hookimpl
+from typing import Any
+
+from mfkit.core.discovery.hookspecs import Factories, hookimpl
+from mfkit.core.discovery.roles import Role
 from mfkit.regularizers.entrywise import L0, L1, L2, Box, ElasticNet, NonNegative
 from mfkit.regularizers.graph import Graph
-from mfkit.regularizers.manifold import OnManifold
 from mfkit.regularizers.norms import GroupLasso, NuclearNorm, UnitBall
+from mfkit.regularizers.on_manifold import OnManifold
 from mfkit.regularizers.simplex import Simplex
+from mfkit.regularizers.sums import prox_of_sum
 from mfkit.regularizers.top_k import TopK
+from mfkit.support.arrays import Array
 
 __all__ = [
     "L0",
@@ -42,3 +47,14 @@ def mfkit_regularizers() -> Factories:
         "top-k": TopK,
         "unit-ball": UnitBall,
     }
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.PROX_OF_SUM: prox_of_sum, Role.FLAT_MANIFOLD: _flat_manifold}
+
+
+def _flat_manifold(x: Array) -> Any:
+    from mfkit.regularizers.manifolds import Support  # brings pymanopt, which is slow to import
+
+    return Support(x)

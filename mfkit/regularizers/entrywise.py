@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core.arrays import Array, inner
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.options import check_number
 from mfkit.core.regularizer import Prox, Regularizer
+from mfkit.support.arrays import Array, inner
+from mfkit.support.options import check_number
 
 
 def entrywise_form(regularizer: Regularizer) -> ClosedForm | None:
@@ -58,7 +58,7 @@ class _Entrywise(Regularizer):
         return None
 
     def active_manifold(self, x: Array) -> Any:
-        from mfkit.manifolds import Support
+        from mfkit.regularizers.manifolds import Support
 
         form = self._form
         low: Array | float = form.low

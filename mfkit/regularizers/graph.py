@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from mfkit.core.arrays import Array, inner
-from mfkit.core.options import check_number
 from mfkit.core.regularizer import Regularizer
 from mfkit.data import as_data
 from mfkit.data.graphs import as_affinity, neighbor_graph
+from mfkit.support.arrays import Array, inner
+from mfkit.support.options import check_number
 
 
 class Graph(Regularizer):

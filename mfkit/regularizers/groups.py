@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from mfkit.core.arrays import Array, epsilon
-from mfkit.core.options import check_choice
 from mfkit.core.regularizer import Per, Regularizer
+from mfkit.support.arrays import Array, epsilon
+from mfkit.support.options import check_choice
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfkit.core.arrays import Array, row_norms
-from mfkit.core.options import check_number
 from mfkit.core.regularizer import Prox, Regularizer
 from mfkit.regularizers.groups import Grouped, slack
+from mfkit.support.arrays import Array, row_norms
+from mfkit.support.options import check_number
 
 
 class _Radial(Grouped):

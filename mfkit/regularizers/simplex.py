@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfkit.core.arrays import Array
 from mfkit.core.regularizer import Prox, Regularizer
 from mfkit.regularizers.entrywise import entrywise_form
 from mfkit.regularizers.groups import Grouped, slack
 from mfkit.regularizers.top_k import TopK
+from mfkit.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core.arrays import Array
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.options import check_count, check_number
 from mfkit.core.regularizer import Prox, Regularizer
 from mfkit.regularizers.entrywise import entrywise_form
 from mfkit.regularizers.groups import Grouped
+from mfkit.support.arrays import Array
+from mfkit.support.options import check_count, check_number
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +89,7 @@ class TopK(Grouped):
         return self if k == final else dataclasses.replace(self, k=k, fraction=None)
 
     def active_manifold(self, x: Array) -> Any:
-        from mfkit.manifolds import Support
+        from mfkit.regularizers.manifolds import Support
 
         return Support(x, x != 0)
 

@@ -1,7 +1,7 @@
 """Heterogeneous matrix factorization (Shi, Fattahi and Al Kontar), and its autoencoder."""
 
 from mfkit import HeterogeneousFactorization
-from mfkit.core import Factories, OuterLoop, Problem, checks_keywords, hookimpl
+from mfkit.core import Factories, OuterLoop, Problem, Role, checks_keywords, hookimpl
 from mfkit.problems import Autoencoding
 from mfkit_hmf.adam import FederatedAdamW
 from mfkit_hmf.exact import ExactAlternating
@@ -37,3 +37,8 @@ def mfkit_outer_loops() -> Factories:
 @hookimpl
 def mfkit_solvers() -> Factories:
     return {"hmf": hmf}
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.SOURCES_START: Projectors, Role.TRAINING: FederatedAdamW}

@@ -8,7 +8,7 @@ import numpy as np
 from mfkit import L2, HeterogeneousFactorization
 from mfkit.core import Array, Block, OuterLoop, Point, Problem, UnsupportedError, epsilon
 from mfkit.problems import Local, Source
-from mfkit_hals import ANLS
+from mfkit_standard import ANLS
 
 
 @dataclass(frozen=True)

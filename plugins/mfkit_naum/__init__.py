@@ -14,10 +14,9 @@ from mfkit.core import (
     checks_keywords,
     hookimpl,
 )
-from mfkit_hals import ANLS, HALS, AcceleratedGradient
-from mfkit_naum.line_searches import AverageNonmonotone, Backtracking, MaxNonmonotone
+from mfkit_naum.line_searches import AverageNonmonotone, MaxNonmonotone
 from mfkit_naum.prox_linear import ProxLinear
-from mfkit_palm import Slack
+from mfkit_standard import ANLS, HALS, AcceleratedGradient, Backtracking, Slack
 
 __all__ = ["AverageNonmonotone", "Backtracking", "MaxNonmonotone", "ProxLinear", "a_naum", "m_naum"]
 
@@ -83,7 +82,6 @@ def mfkit_updates() -> Factories:
 def mfkit_line_searches() -> Factories:
     return {
         "average-nonmonotone": AverageNonmonotone,
-        "backtracking": Backtracking,
         "max-nonmonotone": MaxNonmonotone,
     }
 

@@ -1,10 +1,19 @@
 """Proximal gradient methods: PALM, iPALM, BPG, and PALM with Newton acceleration."""
 
-from mfkit.core import Alternating, Factories, OuterLoop, check_number, checks_keywords, hookimpl
+from typing import Literal
+
+from mfkit.core import (
+    Alternating,
+    Factories,
+    OuterLoop,
+    Role,
+    check_number,
+    checks_keywords,
+    hookimpl,
+)
 from mfkit_palm.bregman import Bregman
-from mfkit_palm.prox_gradient import Inertia, ProxGradient
-from mfkit_palm.slack import Slack
 from mfkit_palm.trust_region import TrustRegion
+from mfkit_standard import ProxGradient, Slack
 
 __all__ = [
     "Bregman",
@@ -29,7 +38,7 @@ def palm(gamma: float = 1.001) -> OuterLoop:
 
 
 @checks_keywords
-def ipalm(inertia: Inertia = "dynamic") -> OuterLoop:
+def ipalm(inertia: float | Literal["dynamic"] = "dynamic") -> OuterLoop:
     """Inertial PALM (Pock and Sabach), by default with their dynamic weights."""
     return Alternating(ProxGradient(inertia=inertia))
 
@@ -51,14 +60,19 @@ def bpg(inertia: float = 0.0) -> OuterLoop:
 
 @hookimpl
 def mfkit_updates() -> Factories:
-    return {"prox-gradient": ProxGradient, "trust-region": TrustRegion}
+    return {"trust-region": TrustRegion}
 
 
 @hookimpl
 def mfkit_outer_loops() -> Factories:
-    return {"bregman": Bregman, "slack": Slack}
+    return {"bregman": Bregman}
 
 
 @hookimpl
 def mfkit_solvers() -> Factories:
     return {"bpg": bpg, "ipalm": ipalm, "palm": palm, "palm-na": palm_na}
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.MANIFOLD_UPDATE: TrustRegion}

@@ -2,11 +2,11 @@
 
 from mfkit import ReLUFactorization
 from mfkit.core import Alternating, Factories, OuterLoop, Problem, checks_keywords, hookimpl
-from mfkit_hals import Continuation, Momentum, fastest_sweep
-from mfkit_palm import Bregman, ProxGradient, Slack
+from mfkit_palm import Bregman
 from mfkit_relu.partial_bregman import TableTwo
 from mfkit_relu.penalties import l1_minus_l2
 from mfkit_relu.three_block import ThreeBlock
+from mfkit_standard import Continuation, Momentum, ProxGradient, Slack, fastest_sweep
 
 __all__ = ["ThreeBlock", "aapb", "apb", "ippalm", "l1_minus_l2", "ppalm"]
 

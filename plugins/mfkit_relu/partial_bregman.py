@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from mfkit import L1, L2, Graph, NonNegative, TopK
 from mfkit.core import Problem, UnsupportedError
-from mfkit_palm import Slack
 from mfkit_relu.penalties import NegativeL2
+from mfkit_standard import Slack
 
 _CLOSED_FORMS = (L1, L2, Graph, NegativeL2, NonNegative, TopK)
 

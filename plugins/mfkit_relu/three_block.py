@@ -16,7 +16,7 @@ from mfkit.core import (
     check_number,
 )
 from mfkit.data import check_memory
-from mfkit_hals import ANLS
+from mfkit_standard import ANLS
 
 
 @dataclass

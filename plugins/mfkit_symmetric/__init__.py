@@ -1,7 +1,8 @@
 """Symmetric NMF by dropping the symmetry (Zhu, Li, Liu and Li), and its baseline."""
 
-from mfkit.core import Factories, OuterLoop, hookimpl
-from mfkit_hals import ANLS, HALS, GreedyCoordinates
+from mfkit.core import Factories, OuterLoop, Role, hookimpl
+from mfkit_standard import ANLS, HALS, GreedyCoordinates
+from mfkit_symmetric.coupling import RisingCoupling
 from mfkit_symmetric.loops import Interleaved, Split, TiedGradient
 
 __all__ = ["Interleaved", "TiedGradient", "sym_anls", "sym_gcd", "sym_hals", "sym_pgd"]
@@ -35,3 +36,8 @@ def mfkit_outer_loops() -> Factories:
 @hookimpl
 def mfkit_solvers() -> Factories:
     return {"sym-anls": sym_anls, "sym-gcd": sym_gcd, "sym-hals": sym_hals, "sym-pgd": sym_pgd}
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.COUPLING: RisingCoupling}

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mfkit
+from helpers import planted, random_start
 from mfkit import NMF, FitWarning, MatrixCompletion, Observed, ReLUDecomposition, SymmetricNMF, TopK
-from support import planted, random_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

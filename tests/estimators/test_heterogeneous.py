@@ -8,11 +8,11 @@ import scipy.sparse
 from sklearn.base import clone
 
 import mfkit
+from helpers import iterates, planted_sources, projector
 from mfkit import FitWarning, HeterogeneousAutoencoder, HeterogeneousMF, Observed
 from mfkit.data import as_data
 from mfkit.problems.autoencoder import Architecture, Autoencoding
 from mfkit_hmf import FederatedAdamW
-from support import iterates, planted_sources, projector
 
 SOURCES, SHARED, UNIQUE = planted_sources()
 GAPPED = planted_sources(missing=0.25)[0]

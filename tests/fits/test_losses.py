@@ -8,9 +8,9 @@ import scipy.sparse
 from scipy.special import kl_div
 
 import mfkit
+from helpers import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
 from mfkit import L1, L2, NonNegative
 from mfkit.losses import BetaDivergence, Huber
-from support import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
 
 RANDOM = np.random.default_rng(0)
 A = planted() / planted().max()

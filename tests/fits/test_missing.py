@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.optimize import nnls
 
 import mfkit
+from helpers import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
 from mfkit import (
     L0,
     L1,
@@ -23,7 +24,6 @@ from mfkit import (
     TopK,
 )
 from mfkit.estimators.coding import encode
-from support import assert_descends, assert_same_factors, iterates, nmf, planted, random_start
 
 RANDOM = np.random.default_rng(0)
 A = planted() * (RANDOM.random((30, 24)) < 0.9)  # with zeros, which are values

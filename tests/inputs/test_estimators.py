@@ -10,8 +10,9 @@ from sklearn.base import clone
 
 import mfkit
 import mfkit.estimators
+from helpers import assert_same_factors, flattened
 from mfkit import FitWarning
-from mfkit.core.driver import Run
+from mfkit.core.run.driver import Run
 from samples import (
     CONTAINERS,
     COUNTS,
@@ -25,7 +26,6 @@ from samples import (
     contents,
     read_only,
 )
-from support import assert_same_factors, flattened
 
 pytestmark = pytest.mark.parametrize("name", mfkit.estimators.__all__)
 

@@ -7,11 +7,11 @@ import scipy.sparse
 from pymanopt.manifolds import Sphere, Stiefel
 
 import mfkit
+from helpers import nmf
 from mfkit import CustomProblem, NonNegative, OnManifold, SymmetricFactorization, solve
 from mfkit.core import OuterLoop, PartError
 from mfkit_hmf import FederatedAdamW
 from samples import COUNTS, GAPPED
-from support import nmf
 
 W, H = np.ones((12, 3)), np.ones((3, 12))
 PLAIN, TABLE = nmf(COUNTS), pd.DataFrame(COUNTS)

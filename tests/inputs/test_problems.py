@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse
 
 import mfkit
+from helpers import KINDS, nmf, planted
 from mfkit import L1, L2, FitWarning, NonNegative, TopK
 from samples import COUNTS, EXPORTS, UNUSABLE, WITH_EMPTY_LINES
-from support import KINDS, nmf, planted
 
 every_kind = pytest.mark.parametrize("build", KINDS.values(), ids=list(KINDS))
 

@@ -10,6 +10,7 @@ import pytest
 import threadpoolctl
 
 import mfkit
+from helpers import KINDS, SOLVERS, assert_same_factors, flattened, takes
 from mfkit import L1, FitWarning, NonNegative
 from mfkit.core import PartError, UnsupportedError
 from samples import (
@@ -22,7 +23,6 @@ from samples import (
     contents,
     read_only,
 )
-from support import KINDS, SOLVERS, assert_same_factors, flattened, takes
 
 
 class Case(NamedTuple):

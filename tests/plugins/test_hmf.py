@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse
 
 import mfkit
+from helpers import assert_descends, iterates, planted_sources, subspace_error
 from mfkit import FitWarning, HeterogeneousFactorization, Observed
 from mfkit_hmf import hmf
-from support import assert_descends, iterates, planted_sources, subspace_error
 
 both_solvers = pytest.mark.parametrize("solver", ["auto", "hmf"])
 SOURCES = planted_sources()[0]

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import nnls
 
 import mfkit
+from helpers import assert_descends, assert_same_factors, iterates, nmf, planted
 from mfkit import Alternating, NonNegative, SymmetricFactorization
 from mfkit_naum import AverageNonmonotone
-from support import assert_descends, assert_same_factors, iterates, nmf, planted
 
 RANDOM = np.random.default_rng(0)
 M = planted(14, 14, 4, noise=0.1)

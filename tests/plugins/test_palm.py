@@ -6,10 +6,7 @@ from pymanopt.manifolds.manifold import Manifold
 from scipy.optimize import minimize
 
 import mfkit
-from mfkit import L0, L1, L2, NonNegative, TopK
-from mfkit.core import Point
-from mfkit_palm.trust_region import restricted_problem
-from support import (
+from helpers import (
     assert_descends,
     assert_same_factors,
     iterates,
@@ -18,6 +15,9 @@ from support import (
     planted,
     random_start,
 )
+from mfkit import L0, L1, L2, NonNegative, TopK
+from mfkit.core import Point
+from mfkit_palm.trust_region import restricted_problem
 
 A = planted()
 SPARSE = NonNegative() + TopK(12)

@@ -6,9 +6,9 @@ import scipy.sparse
 from scipy.optimize import minimize
 
 import mfkit
+from helpers import assert_descends, assert_same_factors, iterates
 from mfkit import L1, L2, Graph, NonNegative, ReLUFactorization, Simplex, TopK, UnitBall
 from mfkit_relu import aapb, apb, l1_minus_l2
-from support import assert_descends, assert_same_factors, iterates
 
 RANDOM = np.random.default_rng(0)
 M = np.maximum(RANDOM.standard_normal((7, 2)) @ RANDOM.standard_normal((2, 6)), 0)

@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import LinearOperator
 
 import mfkit
+from helpers import assert_same_factors, iterates
 from mfkit import L1, L2, FitWarning, NonNegative, Observed, SymmetricFactorization, TopK
-from support import assert_same_factors, iterates
 
 RANDOM = np.random.default_rng(0)
 TRUTH = np.abs(RANDOM.standard_normal((20, 3)))

@@ -1,0 +1,1 @@
+"""Finding parts: the hooks, the registry, the roles, and the matching of requirements."""

@@ -1,0 +1,193 @@
+"""The registry of parts, filled by plugins."""
+
+import functools
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from typing import Any
+
+import pluggy
+
+from mfkit.core.discovery.hookspecs import Hooks
+from mfkit.core.discovery.roles import Role
+from mfkit.support.errors import PartError, UnsupportedError, call_part
+from mfkit.support.options import check_choice, quote
+
+KINDS = {
+    "regularizers": "regularizer",
+    "losses": "loss",
+    "updates": "update",
+    "line_searches": "line search",
+    "outer_loops": "outer loop",
+    "initializers": "initializer",
+    "solvers": "solver",
+}
+_INSTALLED = "Check that mfkit is installed: its own plugins are found through entry points."
+
+
+class Registry:
+    """The plugins, and for each kind and name of part, its factory in each plugin that has one."""
+
+    def __init__(self) -> None:
+        self.manager = pluggy.PluginManager("mfkit")
+        self.manager.add_hookspecs(Hooks)
+        self.parts: dict[str, dict[str, dict[str, Callable[..., Any]]]] = {k: {} for k in KINDS}
+        self.roles: dict[str, Callable[..., Any]] = {}
+
+    def load_entry_points(self) -> None:
+        """Load installed plugins one by one: pluggy's own loader stops at the first that fails."""
+        entries = metadata.entry_points(group="mfkit")
+        # pluggy asks the newest plugin first, so a third party's default solver beats ours.
+        for entry in sorted(entries, key=lambda e: (not e.dist or e.dist.name != "mfkit", e.name)):
+            try:
+                self.add(entry.load(), entry.value, allow_repeats=True)
+            except Exception as error:
+                warnings.warn(
+                    f"the mfkit plugin {entry.name!r} ({entry.value}) failed to load and is "
+                    f"skipped: {type(error).__name__}: {error}",
+                    stacklevel=2,
+                )
+
+    def add(self, plugin: object, label: str, *, allow_repeats: bool = False) -> None:
+        """Add all of a plugin's parts or, if anything is wrong with it, none."""
+        if self.manager.is_registered(plugin):
+            return
+        try:
+            self.manager.register(plugin, name=f"{label}@{id(plugin):x}")
+            offers = self._offers(plugin, label)
+            for kind, name, _ in [] if allow_repeats else offers:
+                if name in self.parts.get(kind, ()):
+                    raise ValueError(_repeated(kind, name, [*self.parts[kind][name], label]))
+        except BaseException:
+            if self.manager.is_registered(plugin):
+                self.manager.unregister(plugin)
+            raise
+        for kind, name, factory in offers:
+            if kind == "roles":
+                self.roles[name] = factory
+            else:
+                self.parts[kind].setdefault(name, {})[label] = factory
+
+    def _offers(self, plugin: object, label: str) -> list[tuple[str, str, Callable[..., Any]]]:
+        hooks = self.manager.get_hookcallers(plugin)
+        if not hooks:
+            raise ValueError(f"the plugin {label!r} has no function marked with mfkit.hookimpl.")
+        others = self.manager.get_plugins() - {plugin}
+        offers = []
+        for hook in hooks:
+            check_choice("hook", hook.name, [name for name in vars(Hooks) if name[0] != "_"])
+            kind = hook.name.removeprefix("mfkit_")
+            if kind not in (*KINDS, "roles"):
+                continue
+            for parts in call_part(label, self.manager.subset_hook_caller(hook.name, others)):
+                if not isinstance(parts, Mapping) or not all(
+                    isinstance(name, str) and callable(factory) for name, factory in parts.items()
+                ):
+                    raise PartError(f"{hook.name} of {label!r} must return {{name: factory}}.")
+                offers += [(kind, name, factory) for name, factory in parts.items()]
+        return offers
+
+
+def _repeated(kind: str, name: str, plugins: list[str]) -> str:
+    return f"the {KINDS[kind]} {name!r} is offered by several plugins: {quote(plugins)}."
+
+
+_lock = threading.RLock()
+_instances: list[Registry] = []
+
+
+def _registry() -> Registry:
+    with _lock:
+        if not _instances:
+            # Stored before it is filled, since a plugin may look parts up while it is imported.
+            _instances.append(Registry())
+            try:
+                _instances[0].load_entry_points()
+            except BaseException:
+                _instances.clear()
+                raise
+        return _instances[0]
+
+
+def register(plugin: object) -> None:
+    """Add a plugin: a module or an object whose hooks are marked with `hookimpl`.
+
+    Installed packages need no call: they are found through the entry-point group ``mfkit``.
+    """
+    with _lock:
+        _registry().add(plugin, getattr(plugin, "__name__", type(plugin).__name__))
+
+
+def available(kind: str) -> list[str]:
+    """Return the names of the registered parts of one kind, such as "solvers" or "updates"."""
+    check_choice("kind", kind, KINDS)
+    return sorted(_registry().parts[kind])
+
+
+def get(kind: str, name: str) -> Callable[..., Any]:
+    """Return the factory of a registered part; call it, with any options, to get the part."""
+    names = available(kind)
+    check_choice(KINDS[kind], name, names)
+    offers = _registry().parts[kind][name]
+    if len(offers) > 1:
+        raise ValueError(_repeated(kind, name, list(offers)) + " Pass the object instead.")
+    return next(iter(offers.values()))
+
+
+def _built(kind: str, name: str) -> Any:
+    factory = get(kind, name)
+    try:
+        inspect.signature(factory).bind()
+    except TypeError as error:
+        raise TypeError(
+            f"the {KINDS[kind]} {name!r} cannot be given by name alone: it is {error}. "
+            f"Pass {getattr(factory, '__name__', name)}(...) instead."
+        ) from None
+    except ValueError:  # it has no signature to read
+        pass
+    return call_part(name, factory)
+
+
+def resolve(kind: str, given: Any, base: type, argument: str) -> Any:
+    """Return the part that `given` is, or stands for as a name or role. Check its class."""
+    part = for_role(given)() if isinstance(given, Role) else given
+    part = _built(kind, part) if isinstance(part, str) else part
+    if not isinstance(part, base):
+        hint = f" Call it: {part.__name__}()." if isinstance(part, type) else ""
+        raise TypeError(
+            f"{argument} must be an instance of {base.__name__} or a registered name, "
+            f"not {part!r}.{hint}"
+        )
+    return part
+
+
+def for_role(role: Role) -> Callable[..., Any]:
+    """Return the factory with which the plugins fill `role`."""
+    if (factory := _registry().roles.get(role)) is None:
+        raise UnsupportedError(f"no plugin fills the role {role.value!r}. {_INSTALLED}")
+    return factory
+
+
+def select(kind: str, test: Callable[[Any], bool]) -> list[str]:
+    """Return the names of the parts that, at their defaults, pass `test`. Serves error messages."""
+
+    def passes(name: str) -> bool:
+        try:
+            return test(get(kind, name)())
+        except Exception:  # one faulty plugin must not hide the message
+            return False
+
+    return list(filter(passes, available(kind)))
+
+
+def default_solver(problem: object) -> Any:
+    """Return the solver, or its name, that the plugins choose for `problem`."""
+    hook = _registry().manager.hook.mfkit_default_solver
+    solver = call_part(hook.name, functools.partial(hook, problem=problem))
+    if solver is None:
+        raise UnsupportedError(
+            f"no plugin has a default solver for {type(problem).__name__}. {_INSTALLED}"
+        )
+    return solver

@@ -1,0 +1,31 @@
+"""The jobs for which mfkit needs a part, and leaves the choice of it to the plugins."""
+
+import enum
+
+
+class Role(enum.StrEnum):
+    """A plugin fills a role by returning ``{role: factory}`` from the hook `mfkit_roles`.
+
+    Each member says what its factory takes and returns.
+    """
+
+    #: ``() -> LineSearch`` that guards updates whose steps have no safe length.
+    LINE_SEARCH = "line search"
+    #: ``() -> Update`` for a block on a manifold.
+    MANIFOLD_UPDATE = "manifold update"
+    #: ``(problem) -> OuterLoop`` that codes each row accurately against known components.
+    CODING = "coding"
+    #: ``(solver) -> OuterLoop`` that raises a symmetric problem's coupling around `solver`.
+    COUPLING = "coupling"
+    #: ``(learning_rate=, weight_decay=, averaging=) -> OuterLoop`` that trains a network.
+    TRAINING = "training"
+    #: ``() -> Initializer`` that draws a start for any problem.
+    RANDOM_START = "random start"
+    #: ``() -> Initializer`` that starts two factors from the data's singular vectors.
+    SINGULAR_START = "singular start"
+    #: ``() -> Initializer`` for the shared and unique factors of several sources.
+    SOURCES_START = "sources start"
+    #: ``(terms) -> (prox, whether it is exact)`` for the sum of some regularizers.
+    PROX_OF_SUM = "prox of a sum"
+    #: ``(x) -> pymanopt manifold`` of all matrices with the shape of x.
+    FLAT_MANIFOLD = "flat manifold"

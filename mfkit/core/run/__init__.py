@@ -1,0 +1,1 @@
+"""Running a solver: `solve`, the driver that it calls, and the result."""

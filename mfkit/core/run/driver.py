@@ -1,0 +1,134 @@
+"""The one loop over iterations: stopping, history, callbacks, progress and Ctrl-C."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.point import Point
+from mfkit.core.problem import Evaluation, Problem
+from mfkit.core.run.result import History, Result, Status
+from mfkit.support.arrays import epsilon
+from mfkit.support.errors import PartError, call_part
+
+#: `tol` applies to the change of the objective over this many iterations.
+WINDOW = 10
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after an iteration. `time` is in seconds since the solve began."""
+
+    n_iter: int
+    objective: float
+    relative_error: float
+    time: float
+    _run: "Run" = field(repr=False)
+    _point: Point = field(repr=False)
+
+    @cached_property
+    def factors(self) -> Any:
+        """A copy of the current factors, which are feasible."""
+        return self._run.problem.pack(self._point)
+
+    @property
+    def result(self) -> Result:
+        """What `solve` would return if it stopped now. Read it during the callback."""
+        return self._run.result(Status.CALLBACK)
+
+
+class Run:
+    """One solve of `problem` by `solver`, timed from `began` on ``time.perf_counter``."""
+
+    def __init__(self, problem: Problem, solver: OuterLoop, start: Point, began: float) -> None:
+        self.problem, self.solver, self.start, self.began = problem, solver, start, began
+        self._shapes = [block.shape for block in problem.blocks]
+        with np.errstate(all="ignore"):
+            first = self._evaluate(start, "its prox")
+        if not math.isfinite(first.objective):
+            raise ValueError(
+                f"the objective is {first.objective}. Either it overflows at the start, so scale "
+                "the start or data down, or a cost of yours is undefined there, as on NaN data."
+            )
+        self.best = (start, first)
+        self.records = [(first.objective, first.relative_error, time.perf_counter() - began)]
+
+    def drive(
+        self, budget: Budget, tol: float, callbacks: Iterable[Callable[[State], object]]
+    ) -> Result:
+        """Iterate until something ends the run, and return the best point seen."""
+        try:
+            status = self._iterate(budget, tol, list(callbacks))
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        return self.result(status)
+
+    def result(self, status: Status) -> Result:
+        """Return the best point so far."""
+        point, evaluation = self.best
+        result = Result(
+            factors=self.problem.pack(point),
+            objective=evaluation.objective,
+            relative_error=evaluation.relative_error,
+            n_iter=len(self.records) - 1,
+            status=status,
+            history=History(*map(np.array, zip(*self.records, strict=True))),
+        )
+        finished: Result = self.problem.finish(result, self.start, point)
+        return finished
+
+    def _iterate(
+        self, budget: Budget, tol: float, callbacks: list[Callable[[State], object]]
+    ) -> Status:
+        problem, solver, point = self.problem, self.solver, self.start
+        state = call_part(solver, solver.init, problem, point, budget)
+        settled_since = 0
+        while (n_iter := len(self.records)) <= budget.max_iter:
+            if time.perf_counter() - self.began >= budget.max_time:
+                return Status.MAX_TIME
+            point = call_part(solver, solver.step, problem, point, state)
+            now = self._evaluate(point, solver)
+            if not math.isfinite(now.objective):
+                return Status.DIVERGED
+            record = (now.objective, now.relative_error, time.perf_counter() - self.began)
+            self.records.append(record)
+            if now.objective <= self.best[1].objective:
+                self.best = (point, now)
+            if any(callback(State(n_iter, *record, self, point)) for callback in callbacks):
+                return Status.CALLBACK
+            if not solver.settled(state):
+                settled_since = n_iter + WINDOW
+            elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now):
+                return Status.CONVERGED
+        return Status.MAX_ITER
+
+    def _is_flat(self, tol: float, now: Evaluation) -> bool:
+        # The range, not the decrease: a nonmonotone solver that has just gone up is not done.
+        # A run younger than the window gets its share of `tol`, so a solved start ends at once.
+        recent = [record[0] for record in self.records[-WINDOW - 1 :]]
+        allowed = tol * abs(recent[-1]) * (len(recent) - 1) / WINDOW
+        if max(recent) - min(recent) <= allowed + now.resolution:
+            return True
+        # An exact fit ends in rounding noise, whose size depends on the factors' condition.
+        exact = now.relative_error <= epsilon(self.start[0].dtype) ** 0.6
+        return exact and min(recent) > self.best[1].objective
+
+    def _evaluate(self, point: Point, source: object) -> Evaluation:
+        blocks = self.problem.blocks
+        if not isinstance(point, Point) or [x.shape for x in point.values] != self._shapes:
+            raise PartError(f"{source!r} did not return a Point with the shapes of the blocks.")
+        evaluation = self.problem.evaluate(point)
+        if evaluation.objective == math.inf and math.isfinite(evaluation.relative_error):
+            for index, block in enumerate(blocks):
+                if self.problem.penalty(point, index) == math.inf:
+                    raise PartError(
+                        f"{block.regularizer!r} is infinite on block {block.name!r} at a point "
+                        f"that came from {source}. An update must return a feasible value, and a "
+                        "regularizer's value must accept what its prox returns."
+                    )
+        return evaluation

@@ -1,0 +1,102 @@
+"""What a solve returns."""
+
+import collections
+import enum
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mfkit.support.arrays import Array
+
+
+class Status(enum.StrEnum):
+    """Why a run ended. Whatever the reason, the result holds the best feasible factors seen."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    MAX_TIME = "max_time"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+    DIVERGED = "diverged"
+
+    @property
+    def message(self) -> str:
+        """The reason, as a sentence."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The objective stopped changing, to within tol.",
+    Status.MAX_ITER: "The run reached max_iter. Pass the result as init to go on.",
+    Status.MAX_TIME: "The run reached max_time. Pass the result as init to go on.",
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted. Pass the result as init to go on.",
+    Status.DIVERGED: "The objective overflowed, or falls without end: it may have no minimum.",
+}
+
+
+class History(NamedTuple):
+    """Arrays with an entry for the start, then one for each iteration. `time` is in seconds."""
+
+    objective: Array
+    relative_error: Array
+    time: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The best feasible point of a run.
+
+    Attributes
+    ----------
+    factors : named tuple of arrays
+        For a two-factor problem, `left` of shape (m, rank) and `right` of shape (rank, n).
+    objective : float
+        The loss plus the penalties, at `factors`.
+    relative_error : float
+        ``‖data − model‖ / ‖data‖``; for all-zero data, ``‖model‖``.
+    n_iter : int
+    status : Status
+    history : History
+    """
+
+    factors: Any
+    objective: float
+    relative_error: float
+    n_iter: int
+    status: Status
+    history: History
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(_describe(*item) for item in self.factors._asdict().items())
+        return (
+            f"<{type(self).__name__}: {shapes}; relative error {self.relative_error:.4g}; "
+            f"{self.status} after {self.n_iter} iterations, {self.history.time[-1]:.3g} s>"
+        )
+
+
+def uninterrupted(result: Result) -> Result:
+    """Pass Ctrl-C on from a solve whose caller would otherwise go on with half an answer."""
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
+def _describe(name: str, factor: Any) -> str:
+    return (
+        f"{name} [{len(factor)} arrays]" if isinstance(factor, list) else f"{name} {factor.shape}"
+    )
+
+
+def named_factors(names: Iterable[str], values: Iterable[Any]) -> tuple[Any, ...]:
+    """Return a named tuple that can be pickled, though its names are known only at run time."""
+    factors: tuple[Any, ...] = _factors_type(tuple(names))(*values)
+    return factors
+
+
+@functools.lru_cache(maxsize=64)
+def _factors_type(names: tuple[str, ...]) -> Any:
+    fields = collections.namedtuple("Factors", names)  # type: ignore[misc]
+    methods = {"__slots__": (), "__reduce__": lambda self: (named_factors, (names, tuple(self)))}
+    return type("Factors", (fields,), methods)

@@ -1,0 +1,124 @@
+"""`solve`: check the arguments, find the solver and the start, and hand them to the driver."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfkit.core.discovery import registry
+from mfkit.core.initializer import Initializer
+from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.problem import Problem
+from mfkit.core.run.driver import Run, State
+from mfkit.core.run.progress import progress_bar
+from mfkit.core.run.result import Result
+from mfkit.support.arrays import Array
+from mfkit.support.errors import PartError, UnsupportedError, call_part
+from mfkit.support.options import check_choice, check_count, check_number, checks_keywords, quote
+from mfkit.support.threads import sharded_threads
+
+
+@checks_keywords
+def solve(
+    problem: Problem,
+    solver: OuterLoop | str = "auto",
+    *,
+    init: Initializer | str | Result | Sequence[Any] | Array | None = None,
+    seed: int | np.random.Generator | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    tol: float = 1e-5,
+    callback: Callable[[State], object] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Solve a factorization problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    solver : str or OuterLoop
+        "auto", a name from ``available("solvers")``, or an object such as `Alternating`.
+    init : str, factors or Result, optional
+        A name from ``available("initializers")``, the factors, or an earlier result. It is
+        copied, and projected if it is not feasible. The default depends on the problem.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same factors, bit for bit at a given number of threads.
+    max_iter : int, optional
+        The default is 1000, or no limit where `max_time` is given.
+    max_time : float, optional
+        In seconds; looked at between iterations.
+    tol : float
+        Stop once the objective has changed by less than this fraction over ten iterations.
+        With 0, run to `max_iter` or `max_time`.
+    callback : callable, optional
+        Called after each iteration with a state that has `n_iter`, `objective`,
+        `relative_error`, `time` and `factors`. It stops the run by returning true.
+    progress : bool, optional
+        Show a progress bar. By default one appears after two seconds, on a terminal or in a
+        notebook, and never in a pipe.
+
+    Returns
+    -------
+    Result
+        The best feasible factors seen, also after Ctrl-C; `status` says why the run ended.
+    """
+    began = time.perf_counter()
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "problem must be a Problem, such as mfkit.Factorization(data, rank), "
+            f"not {type(problem).__name__}."
+        )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}.")
+    budget, tol = _budget(max_iter, max_time), check_number("tol", tol)
+    random = as_generator(seed)
+    loop = _loop(problem, solver)
+    with sharded_threads(), progress_bar(progress, budget.max_iter) as show:
+        start = problem.start(_values(problem, init, random), random)
+        return Run(problem, loop, start, began).drive(budget, tol, filter(None, [show, callback]))
+
+
+def _budget(max_iter: int | None, max_time: float | None) -> Budget:
+    seconds = math.inf if max_time is None else check_number("max_time", max_time, ends="[]")
+    if max_iter is None:
+        return Budget(1000 if seconds == math.inf else math.inf, seconds)
+    return Budget(check_count("max_iter", max_iter, 0), seconds)
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """Return the generator that a user's `seed` stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a nonnegative integer, a NumPy Generator or None, not {seed!r}."
+        ) from None
+
+
+def _loop(problem: Problem, solver: OuterLoop | str) -> OuterLoop:
+    if isinstance(solver, str):
+        check_choice("solver", solver, ["auto", *registry.available("solvers")])
+    given = registry.default_solver(problem) if solver == "auto" else solver
+    loop: OuterLoop = registry.resolve("solvers", given, OuterLoop, "solver")
+    try:
+        loop.check(problem)
+    except UnsupportedError as error:
+        able = registry.select("solvers", lambda other: other.check(problem) is None)
+        able = able if solver == "auto" else ["auto", *able]
+        raise UnsupportedError(f"{error} Solvers that take this problem: {quote(able)}.") from None
+    prepared: OuterLoop = problem.prepare(loop)
+    return prepared
+
+
+def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequence[Array]:
+    init = problem.default_start if init is None else init
+    if not isinstance(init, str | Initializer):
+        return problem.unpack(init.factors if isinstance(init, Result) else init)
+    initializer = registry.resolve("initializers", init, Initializer, "init")
+    factors = call_part(initializer, initializer.factors, problem, random)
+    try:
+        return problem.unpack(factors)
+    except (TypeError, ValueError) as error:
+        raise PartError(f"{initializer!r} returned an unusable start: {error}") from error

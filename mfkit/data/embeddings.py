@@ -1,0 +1,55 @@
+"""A factor laid out for kernels that look up one embedding at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfkit.compiled import Width, kernel, lanes
+from mfkit.support.arrays import Array
+from mfkit.support.threads import map_shards, split
+
+# Sums for this many bytes of components fit in the vector registers.
+_REGISTER_BYTES = 384
+# Moving an entry costs about as much as this many operations in BLAS.
+_MOVE_COST = 32
+
+
+def embed(x: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the columns of a factor as rows, padded with zeros to whole panels."""
+    width, panels = _panels(len(x), dtype.itemsize)
+    embeddings = _aligned((x.shape[1], width * panels), dtype)
+    x = np.ascontiguousarray(x, dtype)
+    map_shards(lambda a, b: _transpose(x, embeddings, a, b), split(x.shape[1], _MOVE_COST * x.size))
+    return embeddings
+
+
+def panel_width(rank: int, dtype: np.dtype[Any]) -> Width:
+    """Return how many components the product kernel sums at a time."""
+    return lanes(_panels(rank, dtype.itemsize)[0])
+
+
+def _panels(rank: int, itemsize: int) -> tuple[int, int]:
+    """Return the width and the number of equal panels that cover `rank` components."""
+    panels = math.ceil(rank * itemsize / _REGISTER_BYTES)
+    line = 64 // itemsize  # whole cache lines, which also keeps the compiled widths few
+    return math.ceil(rank / panels / line) * line, panels
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """Return an empty array that starts on a cache line."""
+    size = shape[0] * shape[1]
+    buffer = np.empty(size + 64 // dtype.itemsize, dtype)
+    offset = -buffer.ctypes.data % 64 // dtype.itemsize
+    return buffer[offset : offset + size].reshape(shape)
+
+
+@kernel
+def _transpose(x: Array, out: Array, start: int, stop: int) -> None:
+    """Copy columns `start` to `stop` of `x` into those rows of `out`, padding them with zeros."""
+    for j in range(np.uintp(start), np.uintp(stop)):
+        row = out[j]
+        for k in range(len(x)):
+            row[k] = x[k, j]
+        for k in range(len(x), len(row)):
+            row[np.uintp(k)] = 0

@@ -1,0 +1,75 @@
+"""What a matrix must satisfy."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from mfkit.data.entries import describe, is_frame, stored, sum_of_squares
+from mfkit.support.memory import check_memory
+
+
+def check_layout(name: str, matrix: Any) -> None:
+    """Refuse what is not a matrix of real numbers with at least one entry."""
+    if matrix.ndim == 0:
+        raise ValueError(f"{name} must be a 2-D matrix, not {type(matrix.item()).__name__}.")
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.")
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} is empty: its shape is {matrix.shape}.")
+    if matrix.dtype.kind not in "biuf":
+        held = {"c": "complex numbers", "U": "text", "S": "text"}.get(matrix.dtype.kind)
+        raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
+
+
+def check_label_order(name: str, given: Any, data: Any, sides: Iterable[int]) -> None:
+    """Refuse a table that has the data's row (side 0) or column (1) labels in another order."""
+    for side in sides if is_frame(given) and is_frame(data) else ():
+        own, theirs = list(given.axes[side]), list(data.axes[side])
+        if own != theirs and set(own) == set(theirs):
+            raise ValueError(
+                f"{name} has the {('rows', 'columns')[side]} of the data in another order. "
+                "Labels are not matched up, so reindex it like the data."
+            )
+
+
+def check_factors_fit(matrix: Any, rank: int, dtype: np.dtype[Any]) -> None:
+    """`check_memory` for the factors of `matrix`. A rank of 0, for none yet, counts as 1."""
+    (m, n), rank = map(int, matrix.shape), max(rank, 1)
+    check_memory(f"factors of rank {rank} for {m} × {n} data", (m + n + rank) * rank, dtype)
+
+
+def checked_squared_norm(name: str, matrix: Any, given: Any = None) -> float:
+    """Return the squared norm, which is NaN if an entry is. Refuse entries that are unusable."""
+    entries, squared_norm = stored(matrix), sum_of_squares(matrix)
+    if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
+        raise ValueError(
+            f"{name} has {describe(matrix, infinite, 'infinite', given)}. "
+            "Use NaN for missing values."
+        )
+    check_scale(name, squared_norm, matrix.dtype, lambda: np.abs(entries).max(initial=0))
+    return squared_norm
+
+
+def check_scale(
+    name: str, squared_norm: float, dtype: np.dtype[Any], largest: Callable[[], float]
+) -> None:
+    """Refuse data that is too large or too small for its dtype, unless it is all zero."""
+    # Products of the data with a factor grow as norm^1.5, and the trust region squares them.
+    low, high = (1e-20, 1e24) if dtype == np.float32 else (1e-60, 1e60)
+    if (squared_norm < low**2 or squared_norm > high**2) and largest():
+        raise ValueError(
+            f"{name} has entries up to {largest():.3g}, but in {dtype} its norm must lie between "
+            f"{low:g} and {high:g}. Rescale it."
+        )
+
+
+class NoDataError(ValueError):
+    """A matrix has no known entry."""
+
+
+def is_dask(given: Any) -> bool:
+    """Say whether `given` is a Dask collection, without importing Dask."""
+    return "dask" in sys.modules and hasattr(given, "__dask_graph__")

@@ -1,0 +1,38 @@
+"""Known components, as users give them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfkit.data.intake.checks import check_label_order
+from mfkit.data.intake.convert import as_dense
+from mfkit.support.arrays import Array
+
+
+def as_pinned(
+    name: str, given: Any, shape: tuple[int, int], dtype: np.dtype[Any], in_columns: bool
+) -> dict[int, Array]:
+    """Return the known components of a ``(rank, length)`` block, by index.
+
+    `given` is a dict of vectors, or a matrix of the first components, in its columns or its rows.
+    """
+    label, (rank, length) = f"the fixed part of {name!r}", shape
+    if not isinstance(given, Mapping):
+        known = as_dense(label, given, dtype)
+        pinned = dict(enumerate(known.T if in_columns else known))
+    else:
+        pinned = {index: as_dense(label, [vector], dtype)[0] for index, vector in given.items()}
+    lengths = {len(vector) for vector in pinned.values()}
+    if lengths - {length} or not set(pinned) <= set(range(rank)):
+        raise ValueError(
+            f"{label} may hold components 0 to {rank - 1}, each of length {length}, but it holds "
+            f"{len(pinned)} of length {max(lengths)}, up to index {max(pinned)}."
+        )
+    return pinned
+
+
+def check_fixed_labels(fixed: Mapping[str, Any] | None, data: Any) -> None:
+    """Refuse a known factor whose labels are those of `data` in another order."""
+    for side, name in enumerate(["left", "right"] if fixed else []):
+        check_label_order(f"the fixed part of {name!r}", (fixed or {}).get(name), data, [side])

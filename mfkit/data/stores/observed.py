@@ -1,0 +1,121 @@
+"""Data of which few entries are known: time and memory follow those entries."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.data._gram_kernels import sparse_grams
+from mfkit.data.base import Job
+from mfkit.data.embeddings import embed, panel_width
+from mfkit.data.stores import _kernels
+from mfkit.data.stores.compressed import CompressedData, row_shards
+from mfkit.data.tiles import Tile
+from mfkit.support.arrays import Array
+from mfkit.support.threads import map_shards
+
+_T = TypeVar("_T")
+
+# A strip holds about this many numbers: its entries, and a Gram matrix for each of its rows.
+_STRIP_NUMBERS = 2**18
+
+
+class ObservedData(CompressedData):
+    """A CSR array whose stored entries alone are known. `weights` has one number for each."""
+
+    complete = False
+    lists_entries = True
+
+    def __init__(self, matrix: Any, squared_norm: float, weights: Array | None = None) -> None:
+        super().__init__(matrix, squared_norm)
+        self.weights = weights
+        self.largest_weight = 1.0 if weights is None else float(weights.max(initial=0))
+
+    @property
+    def weight_matrix(self) -> Any:
+        """The weights, as a CSR array."""
+        weights = np.ones_like(self.matrix.data) if self.weights is None else self.weights
+        pattern = self.matrix.indices, self.matrix.indptr
+        return scipy.sparse.csr_array((weights, *pattern), shape=self.shape)
+
+    @cached_property
+    def _weights_by_column(self) -> Array | None:
+        return None if self.weights is None else np.asarray(self.weight_matrix.T.tocsr().data)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return float(self.matrix.data.min()), float(self.matrix.data.max())
+
+    def with_gaps(self) -> Array:
+        table = np.full(self.shape, np.nan, self.dtype)
+        table[self.matrix.tocoo().coords] = self.matrix.data
+        return np.asarray(table)
+
+    def known_counts(self, side: int) -> Array:
+        return np.asarray(np.diff((self.transposed if side else self.matrix).indptr))
+
+    def map_strips(
+        self,
+        side: int,
+        job: Job,
+        own: Sequence[Array],
+        other: Sequence[Array],
+        finish: Callable[[tuple[Any, ...], slice], _T],
+    ) -> list[_T]:
+        matrix = self.transposed if side else self.matrix
+        weights = self._weights_by_column if side else self.weights
+        rank, embeddings = len(other[0]), [embed(y, self.dtype) for y in other]
+        per_row = min(rank**2, _STRIP_NUMBERS // 128)
+
+        def visit(start: int, stop: int) -> _T:
+            strip = slice(start, stop)
+            tile = _SparseTile(matrix, weights, strip, rank)
+            return finish(job(tile, *(x[:, strip] for x in own), *embeddings), strip)
+
+        def shard(start: int, stop: int) -> list[_T]:
+            size = 3 * matrix.indptr[start:stop].astype(int) + per_row * np.arange(stop - start)
+            cuts = start + 1 + np.flatnonzero(np.diff(size // _STRIP_NUMBERS))
+            edges = sorted({start, *cuts.tolist(), stop})
+            return list(itertools.starmap(visit, itertools.pairwise(edges)))
+
+        shards = map_shards(shard, row_shards(matrix, rank + 10))
+        return [outcome for outcomes in shards for outcome in outcomes]
+
+
+def sample(pattern: Any, left: Array, right: Array) -> Any:
+    """Return ``left @ right.T`` at the stored entries of a CSR array."""
+    entries = np.empty(pattern.nnz, left.dtype)
+    width = panel_width(left.shape[1], left.dtype)
+    left, right = (np.pad(x, ((0, 0), (0, -x.shape[1] % len(width)))) for x in (left, right))
+    _kernels.sample(pattern.indptr, pattern.indices, left, right, entries, width)
+    return scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+
+
+class _SparseTile(Tile):
+    """The stored entries of some rows of a CSR array. It takes `other` as `embed` returns it."""
+
+    def __init__(self, matrix: Any, weights: Array | None, rows: slice, rank: int) -> None:
+        stored = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+        indptr = matrix.indptr[rows.start : rows.stop + 1] - stored.start
+        self._pattern, self._shape = (indptr, matrix.indices[stored]), (rank, len(indptr) - 1)
+        self.values = matrix.data[stored]
+        self.weights = None if weights is None else weights[stored]
+
+    def predict(self, own: Array, other: Array) -> Array:
+        rows = np.zeros((own.shape[1], other.shape[1]), other.dtype)  # padded like `other`
+        rows[:, : len(own)] = own.T
+        predicted = np.empty_like(self.values)
+        _kernels.sample(*self._pattern, rows, other, predicted, panel_width(len(own), other.dtype))
+        return predicted
+
+    def pull(self, entries: Array, other: Array) -> Array:
+        (rank, count), out = self._shape, np.empty(self._shape, other.dtype)
+        width = panel_width(rank, other.dtype)
+        _kernels.product(*self._pattern, self.weighted(entries), other, out, 0, count, width)
+        return out
+
+    def grams(self, entries: Array | None, other: Array) -> Array:
+        return sparse_grams(*self._pattern, self.weighted(entries), other, self._shape[0])

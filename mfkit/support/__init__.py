@@ -1,0 +1,1 @@
+"""Arrays, option checks, errors, threads, kernels and derivatives. None knows of factorizations."""

@@ -1,0 +1,63 @@
+"""The array type of blocks, and reductions that are safe in float32."""
+
+import functools
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfkit.support.threads import map_shards, split
+
+Array: TypeAlias = NDArray[Any]
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return ⟨a, b⟩ for two arrays, summed in float64 so that float32 does not overflow."""
+    if a.dtype == b.dtype == np.float64 and a.flags.c_contiguous and b.flags.c_contiguous:
+        return float(np.vdot(a, b))
+    axes = list(range(a.ndim))
+    return float(np.einsum(a, axes, b, axes, [], dtype=np.float64))
+
+
+def norm(a: Array) -> float:
+    """Return the Frobenius norm of a matrix."""
+    return math.sqrt(inner(a, a))
+
+
+@functools.cache
+def epsilon(dtype: Any) -> float:
+    """Return the relative spacing of the numbers of a floating-point type."""
+    return float(np.finfo(dtype).eps)
+
+
+def row_norms(x: Array) -> Array:
+    """Return the norm of each row, as a column of float64."""
+    norms: Array = np.linalg.norm(x.astype(np.float64, copy=False), axis=1, keepdims=True)
+    return norms
+
+
+def unit_rows(x: Array) -> Array:
+    """Return `x` in float64, with each nonzero row scaled to a norm of 1."""
+    norms = row_norms(x)
+    unit: Array = x / np.where(norms > 0, norms, 1)
+    return unit
+
+
+def add_multiple(a: Array, scale: float, b: Array) -> Array:
+    """Return ``a + scale · b`` for two matrices of one shape, with no temporary array."""
+    total = np.empty(a.shape, np.result_type(a, b))
+
+    def add(start: int, stop: int) -> None:
+        part = np.multiply(b[:, start:stop], scale, out=total[:, start:stop])
+        part += a[:, start:stop]
+
+    map_shards(add, split(a.shape[1], 30 * a.size))
+    return total
+
+
+def is_number(value: Any) -> bool:
+    """Say whether what a user's function returned is one real number."""
+    if isinstance(value, float):
+        return True
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"

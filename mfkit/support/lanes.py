@@ -1,0 +1,145 @@
+"""A register-sized vector for compiled kernels.
+
+A `Lanes` value is a run of consecutive entries that LLVM keeps in vector registers. Numba's own
+loops accumulate in memory, which costs a load and a store for every multiply-add. A kernel takes
+its width as a tuple of that length (see `lanes`), because a tuple's length is part of its type.
+Nothing here checks bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import models, register_model
+
+from mfkit.support.kernels import intrinsic
+
+Width = tuple[int, ...]
+_NUMBER = ir.IntType(32)
+
+
+def lanes(count: int) -> Width:
+    """Return the argument that tells a kernel to work on `count` entries at a time."""
+    return (0,) * count
+
+
+class _Lanes(types.Type):
+    """Held as `pieces` vectors whose length is a power of two.
+
+    LLVM takes a vector of any other length apart into scalars at each turn of a loop.
+    """
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count, self.piece = dtype, count, count & -count
+        self.pieces = count // self.piece
+        super().__init__(name=f"Lanes({dtype}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        vector = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.piece)
+        super().__init__(manager, kind, ir.ArrayType(vector, kind.pieces))
+
+
+def _addresses(
+    context: Any, builder: Any, signature: Any, arguments: Any, pieces: Any
+) -> list[Any]:
+    """Return where each of the `pieces` lies, from ``array[row, column]``, the first arguments."""
+    kinds = signature.args
+    array = context.make_array(kinds[0])(context, builder, arguments[0])
+    index = [context.cast(builder, arguments[i], kinds[i], types.intp) for i in (1, 2)]
+    entry = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
+    first = builder.bitcast(entry, pieces.element.as_pointer())
+    return [builder.gep(first, [_NUMBER(i)]) for i in range(pieces.count)]
+
+
+@intrinsic
+def zeros(_: Any, array: Any, width: Any) -> Any:
+    """``zeros(array, width)``: lanes of zeros with the dtype of `array`."""
+    kind = _Lanes(array.dtype, width.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(kind), None)
+
+    return kind(array, width), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
+    """``load(array, row, column, width)``: the entries from ``array[row, column]`` onwards."""
+    kind = _Lanes(array.dtype, width.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _addresses(context, builder, signature, arguments, context.get_value_type(kind))
+        return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
+
+    return kind(array, row, column, width), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """``store(array, row, column, value)``: write lanes from ``array[row, column]`` onwards."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _addresses(context, builder, signature, arguments, arguments[3].type)
+        for piece, at in zip(cgutils.unpack_tuple(builder, arguments[3]), addresses, strict=True):
+            builder.store(piece, at, align=4)
+
+    return types.none(array, row, column, value), generate
+
+
+def _pairs(builder: Any, a: Any, b: Any) -> Any:
+    return zip(cgutils.unpack_tuple(builder, a), cgutils.unpack_tuple(builder, b), strict=True)
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
+    """``add_scaled(total, scale, value)``: ``total + scale * value`` for a scalar `scale`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, flags = arguments[0].type.element, ["contract"]
+        scalar = context.cast(builder, arguments[1], scale, total.dtype)
+        first = builder.insert_element(ir.Constant(vector, None), scalar, _NUMBER(0))
+        everywhere = ir.Constant(ir.VectorType(_NUMBER, total.piece), None)
+        spread = builder.shuffle_vector(first, first, everywhere)
+        sums = [
+            builder.fadd(old, builder.fmul(spread, new, flags=flags), flags=flags)
+            for old, new in _pairs(builder, arguments[0], arguments[2])
+        ]
+        return cgutils.pack_array(builder, sums)
+
+    return total(total, scale, value), generate
+
+
+@intrinsic
+def dot(_: Any, a: Any, b: Any) -> Any:
+    """``dot(a, b)``: the sum of the products of two runs of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags, vector = ["contract", "reassoc", "nsz"], arguments[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{a.piece}f{a.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        total = ir.Constant(vector, None)
+        for pair in _pairs(builder, *arguments):
+            total = builder.fadd(total, builder.fmul(*pair, flags=flags), flags=flags)
+        return builder.call(reduce, [ir.Constant(vector.element, 0), total], fastmath=flags)
+
+    return a.dtype(a, b), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
+    """``prefetch(array, row, column, width)``: start fetching what `load` will soon need."""
+    size = width.count * array.dtype.bitwidth // 8
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        every_byte = ir.ArrayType(ir.IntType(8), size)
+        lines = _addresses(context, builder, signature, arguments, every_byte)[::64]
+        kind = ir.FunctionType(ir.VoidType(), [lines[0].type, _NUMBER, _NUMBER, _NUMBER])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in lines:  # for reading, into every level of the data cache
+            builder.call(fetch, [line, *map(_NUMBER, (0, 3, 1))])
+
+    return types.none(array, row, column, width), generate

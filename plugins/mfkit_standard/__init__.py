@@ -1,0 +1,97 @@
+"""What belongs to no paper: the usual updates, loops and line search, and the default recipes."""
+
+from mfkit.core import Alternating, Factories, OuterLoop, Problem, Role, checks_keywords, hookimpl
+from mfkit_standard.accelerated import AcceleratedGradient
+from mfkit_standard.anls import ANLS
+from mfkit_standard.backtracking import Backtracking
+from mfkit_standard.continuation import Continuation
+from mfkit_standard.default import fastest, fastest_sweep
+from mfkit_standard.extrapolation import Extrapolated, Momentum
+from mfkit_standard.greedy import GreedyCoordinates
+from mfkit_standard.hals import HALS
+from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.prox_gradient import ProxGradient
+from mfkit_standard.slack import Slack
+
+__all__ = [
+    "ANLS",
+    "HALS",
+    "AcceleratedGradient",
+    "Backtracking",
+    "Continuation",
+    "Extrapolated",
+    "GreedyCoordinates",
+    "Momentum",
+    "Multiplicative",
+    "ProxGradient",
+    "Slack",
+    "anls",
+    "fastest_sweep",
+    "gcd",
+    "hals",
+    "mu",
+]
+
+
+@checks_keywords
+def hals(sweeps: int = 1) -> OuterLoop:
+    """Hierarchical alternating least squares (Cichocki and Phan)."""
+    return Alternating(HALS(sweeps=sweeps))
+
+
+def anls() -> OuterLoop:
+    """Alternating nonnegative least squares by block principal pivoting (Kim and Park)."""
+    return Alternating(ANLS())
+
+
+def gcd() -> OuterLoop:
+    """Greedy coordinate descent (Hsieh and Dhillon)."""
+    return Alternating(GreedyCoordinates())
+
+
+def mu() -> OuterLoop:
+    """Multiplicative updates for the beta divergences (Lee and Seung; Févotte and Idier)."""
+    return Alternating(Multiplicative())
+
+
+@hookimpl(trylast=True)
+def mfkit_default_solver(problem: Problem) -> OuterLoop:
+    return fastest(problem)
+
+
+@hookimpl
+def mfkit_updates() -> Factories:
+    return {
+        "accelerated-gradient": AcceleratedGradient,
+        "anls": ANLS,
+        "gcd": GreedyCoordinates,
+        "hals": HALS,
+        "mu": Multiplicative,
+        "prox-gradient": ProxGradient,
+    }
+
+
+@hookimpl
+def mfkit_outer_loops() -> Factories:
+    return {
+        "alternating": Alternating,
+        "continuation": Continuation,
+        "extrapolated": Extrapolated,
+        "momentum": Momentum,
+        "slack": Slack,
+    }
+
+
+@hookimpl
+def mfkit_solvers() -> Factories:
+    return {"anls": anls, "gcd": gcd, "hals": hals, "mu": mu}
+
+
+@hookimpl
+def mfkit_line_searches() -> Factories:
+    return {"backtracking": Backtracking}
+
+
+@hookimpl
+def mfkit_roles() -> Factories:
+    return {Role.LINE_SEARCH: Backtracking}

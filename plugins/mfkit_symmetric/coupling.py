@@ -1,0 +1,65 @@
+"""The rule behind ``coupling="auto"``: start λ small, and raise it while the factors differ."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+from mfkit import SymmetricFactorization
+from mfkit.core import Budget, Point, Problem, Wrapper
+
+# The first λ, as a fraction of the root mean square of the data's eigenvalues.
+_FIRST = 0.02
+# λ grows by `_GROWTH` while dropping V costs more than `_PATIENCE` iterations gain.
+_GROWTH, _PATIENCE = 1.1, 100.0
+# The factors agree once dropping V costs less than this fraction of the objective.
+_AGREED = 1e-6
+
+
+@dataclass
+class _State:
+    inner: Any
+    coupled: SymmetricFactorization
+    start: Point
+    pair: Point
+    bound: float | None = None
+    agreed: bool = False
+
+
+@dataclass(frozen=True)
+class RisingCoupling(Wrapper):
+    """Run `loop` on the pair (U, V) under a rising λ, and report the feasible point (U, U)."""
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
+        problem = cast(SymmetricFactorization, problem)
+        data = problem.data
+        size = math.sqrt(data.squared_norm * data.known_share / data.shape[0])
+        coupled = problem.coupled(_FIRST * data.largest_weight * size)
+        return _State(self.loop.init(coupled, point, budget), coupled, point, point)
+
+    def settled(self, state: _State) -> bool:
+        return state.agreed and self.loop.settled(state.inner)
+
+    def step(self, problem: Problem, point: Point, state: _State) -> Point:
+        coupled, before = state.coupled, state.coupled.evaluate(state.pair)
+        state.pair = self.loop.step(coupled, state.pair, state.inner)
+        after, gap = coupled.evaluate(state.pair), coupled.gap(state.pair)
+        merged = coupled.merged(state.pair)
+        cost = abs(problem.evaluate(merged).objective - after.objective) + coupled.pull / 2 * gap**2
+        state.agreed = cost <= _AGREED * abs(after.objective) + 4 * after.resolution
+        gain = abs(before.objective - after.objective)
+        if not state.agreed and cost > _PATIENCE * gain and self.loop.settled(state.inner):
+            weight = self._capped(_GROWTH * coupled.pull, state)
+            state.agreed = weight == coupled.pull  # nothing more can be done for it
+            state.coupled = coupled.coupled(weight)
+        return merged
+
+    def _capped(self, weight: float, state: _State) -> float:
+        # The bound needs eigenvalues, so it waits until λ has passed a number below it.
+        if state.bound is None:
+            if weight**2 <= state.coupled.measure(state.start).objective / 2:
+                return weight
+            state.bound = 1.01 * state.coupled.bound_from(state.start)
+        return max(min(weight, state.bound), state.coupled.pull)
+
+    def __repr__(self) -> str:
+        return repr(self.loop)

@@ -1,0 +1,217 @@
+"""The same solvers on Dask: on two worker processes, and on the local scheduler."""
+
+import os
+import signal
+import threading
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from distributed import Client, LocalCluster
+
+import mfkit
+from helpers import assert_same_factors, nmf, planted, planted_sources
+from mfkit import NonNegative, TopK
+from mfkit.problems.sites import SNAPSHOT_EVERY
+
+RANDOM = np.random.default_rng(0)
+A = planted(40, 30) * (RANDOM.random((40, 30)) < 0.7)
+GAPPED = np.where(RANDOM.random(A.shape) < 0.2, np.nan, A)
+GAPPED[:13, :11] = np.nan  # one whole chunk
+CHUNKS = (13, 0, 20, 7), (11, 19)
+SOURCES = planted_sources(missing=0.1, noise=0.2)[0]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with LocalCluster(dashboard_address=None, **options) as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+@pytest.fixture(params=["workers", "local"])
+def scheduler(request):
+    if request.param == "workers":
+        request.getfixturevalue("client")
+
+
+def dense(x):
+    return da.from_array(x, CHUNKS if x.shape == A.shape else (17, 8))
+
+
+def sparse(x):
+    return dense(x).map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array((0, 0)))
+
+
+def symmetric(wrap):
+    return mfkit.SymmetricFactorization(wrap(A @ A.T), 3, regularizer=NonNegative())
+
+
+def heterogeneous(wrap):
+    return mfkit.HeterogeneousFactorization([wrap(x) for x in SOURCES], 2)
+
+
+CASES = {
+    "dense": (lambda wrap: nmf(wrap(A)), dense, "auto"),
+    "sparse": (lambda wrap: nmf(wrap(A)), sparse, "palm-na"),
+    "top-k": (lambda wrap: nmf(wrap(A), left=NonNegative() + TopK(9)), dense, "auto"),
+    "missing": (lambda wrap: nmf(wrap(GAPPED)), dense, "auto"),
+    "sparse, missing": (lambda wrap: nmf(wrap(GAPPED)), sparse, "a-naum"),
+    "counts": (lambda wrap: nmf(wrap(A), loss="kullback-leibler"), sparse, "auto"),
+    "symmetric": (symmetric, sparse, "auto"),
+    "relu": (lambda wrap: mfkit.ReLUFactorization(wrap(A), 3), sparse, "auto"),
+    "aapb": (lambda wrap: mfkit.ReLUFactorization(wrap(A), 3), dense, "aapb"),
+    "heterogeneous": (heterogeneous, dense, "auto"),
+    "hmf": (heterogeneous, dense, "hmf"),
+}
+
+
+def flat(factors):
+    return [np.concatenate(x) if isinstance(x, list) else x for x in factors]
+
+
+def assert_matches_one_machine(case, count=5, **options):
+    build, wrap, solver = CASES[case]
+    start = mfkit.solve(build(np.asarray), seed=0, max_iter=0)
+    expected = mfkit.solve(build(np.asarray), solver, init=start, max_iter=count, tol=0)
+    got = mfkit.solve(build(wrap), solver, init=start, max_iter=count, tol=0, **options)
+    assert got.objective == pytest.approx(expected.objective)
+    assert_same_factors(flat(got.factors), flat(expected.factors), 1e-6)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_factors_are_those_of_one_machine(scheduler, case):
+    assert_matches_one_machine(case)
+
+
+def test_default_starts_and_the_estimators_work_on_workers(client):
+    for case in ("relu", "heterogeneous"):
+        build, wrap, _ = CASES[case]
+        results = [mfkit.solve(build(each), seed=0, max_iter=2) for each in (wrap, np.asarray)]
+        assert results[0].objective == pytest.approx(results[1].objective)
+    models = [mfkit.NMF(3, random_state=0, max_iter=6, tol=0) for _ in range(2)]
+    codes = [m.fit_transform(x) for m, x in zip(models, (dense(GAPPED), GAPPED), strict=True)]
+    np.testing.assert_allclose(*codes, atol=1e-6)
+
+
+@pytest.mark.parametrize(("case", "at"), [("dense", 3), ("heterogeneous", SNAPSHOT_EVERY + 3)])
+def test_a_killed_worker_costs_only_time(client, case, at):
+    before = client.run(os.getpid)
+
+    def kill(state):
+        if state.n_iter == at:
+            threading.Timer(0.01, os.kill, (next(iter(before.values())), signal.SIGKILL)).start()
+
+    assert_matches_one_machine(case, at + 4, callback=kill)
+    client.wait_for_workers(2)
+    assert client.run(os.getpid) != before
+
+
+def test_chunks_are_made_on_the_workers_and_stay_there(client):
+    def make(block, parent=os.getpid()):  # noqa: B008
+        assert os.getpid() != parent
+        return block
+
+    big = (
+        da.random.default_rng(0)
+        .random((4000, 500), chunks=(500, 250))
+        .map_blocks(make, meta=np.empty((0, 0)))
+    )
+    sources = [big[i : i + 500] for i in range(0, 4000, 500)]
+    cases = {nmf(big, 2): 12, mfkit.HeterogeneousFactorization(sources, 1): 2 * SNAPSHOT_EVERY + 5}
+    for problem, iterations in cases.items():
+        counts, held = [], []
+
+        def record(state, counts=counts, held=held):
+            moves = client.run(
+                lambda dask_worker: sum(x["total"] for x in dask_worker.transfer_incoming_log)
+            )
+            counts.append(sum(moves.values()))
+            held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+        mfkit.solve(problem, seed=0, max_iter=iterations, tol=0, callback=record)
+        assert counts[-1] - counts[2] < big.nbytes / 4
+        assert max(held[iterations // 2 :]) < 1.3 * max(held[: iterations // 2]) + 20
+
+
+def test_without_a_client_chunks_are_streamed_and_never_all_held():
+    lock, alive, most = threading.Lock(), set(), []
+
+    class Chunk(bytearray):
+        def __del__(self):
+            alive.discard(id(self))
+
+    def read(seed):
+        buffer = Chunk(np.random.default_rng(seed).random((20, 30)).tobytes())
+        with lock:
+            alive.add(id(buffer))
+            most.append(len(alive))
+        return np.frombuffer(buffer).reshape(20, 30)
+
+    data = da.concatenate(
+        [da.from_delayed(dask.delayed(read)(i), (20, 30), float) for i in range(40)]
+    )
+    with dask.config.set(num_workers=2):
+        mfkit.solve(nmf(data), seed=0, max_iter=2)
+    assert len(most) > 3 * 40
+    assert max(most) <= 8
+
+
+def test_a_snapshot_on_disk_lets_a_new_client_resume(client, tmp_path):
+    problem, path = heterogeneous(dense), tmp_path / "snapshot.npz"
+    whole = mfkit.solve(problem, seed=0, max_iter=7, tol=0, callback=mfkit.Snapshot(path, every=4))
+    assert mfkit.load(path).n_iter == 4
+    resumed = mfkit.solve(heterogeneous(dense), init=mfkit.load(path), max_iter=3, tol=0)
+    assert_same_factors(flat(resumed.factors), flat(whole.factors), 1e-6)
+
+
+def test_ctrl_c_on_workers_returns_the_best_factors(client):
+    timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
+    options = {"tol": 0, "max_time": 60, "callback": lambda s: s.n_iter == 2 and timer.start()}
+    result = mfkit.solve(nmf(dense(A)), seed=0, **options)
+    assert result.status == "interrupted"
+    assert result.objective == result.history.objective.min()
+    deadline = time.monotonic() + 20
+    while any(client.processing().values()):
+        assert time.monotonic() < deadline
+
+
+def with_entry(value):
+    data = A.copy()
+    data[35, 20] = value
+    return dense(data)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: nmf(dense(A)[dense(A)[:, 0] > 0]), "unknown chunk sizes"),
+        (lambda: nmf(with_entry(np.inf)), r"1 infinite entry \(at row 35, column 20\)"),
+        (lambda: mfkit.NMF(2).fit(with_entry(-1)), r"1 negative entry \(at row 35, column 20\)"),
+        (lambda: nmf(dense(A * np.nan)), "every entry"),
+        (lambda: nmf(da.ones(5)), "2-D"),
+        (lambda: nmf(dense(A), weights=A), "weights cannot"),
+        (lambda: nmf(A, weights=dense(A)), "not gathered"),
+        (
+            lambda: mfkit.solve(mfkit.ReLUFactorization(dense(A), 2), "3b-nmd"),
+            "cannot run on Dask.*'aapb'",
+        ),
+        (lambda: mfkit.MatrixCompletion().fit(dense(GAPPED)), "not gathered"),
+        (lambda: mfkit.SymmetricNMF().fit(dense(A)), "not gathered"),
+        (lambda: mfkit.select_rank(dense(A), [1, 2]), "would gather"),
+        (lambda: mfkit.HeterogeneousAutoencoder().fit([dense(A)]), "would gather"),
+    ],
+)
+def test_what_cannot_work_is_refused_with_its_cause(attempt, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        attempt()

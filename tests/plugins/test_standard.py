@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear, nnls
+
+import mfkit
+from helpers import (
+    assert_descends,
+    assert_same_factors,
+    iterates,
+    keep_largest,
+    nmf,
+    planted,
+    random_start,
+)
+from mfkit import L0, L1, L2, Box, GroupLasso, NonNegative, NuclearNorm, Simplex, TopK, UnitBall
+from mfkit_standard import HALS, Extrapolated
+
+A = planted(70, 45)
+
+
+class Opaque(mfkit.Regularizer):
+    """Hides every shortcut of a regularizer, but for `separable`."""
+
+    def __init__(self, inner, separable="factor"):
+        self.inner, self.separable = inner, separable
+
+    def value(self, x):
+        return self.inner.value(x)
+
+    def prox(self, x, step):
+        return self.inner.prox(x, step)
+
+
+def test_hals_follows_its_definition():
+    x, y = random_start(A.shape)
+    x = keep_largest(x, 20)
+    for got in iterates(nmf(A, left=NonNegative() + TopK(20)), "hals", 8, init=(x, y)):
+        for k in range(3):
+            rest = A - x @ y + np.outer(x[:, k], y[k])
+            x[:, k] = keep_largest(rest @ y[k] / (y[k] @ y[k]), 20)
+        for k in range(3):
+            rest = A - x @ y + np.outer(x[:, k], y[k])
+            y[k] = np.maximum(x[:, k] @ rest / (x[:, k] @ x[:, k]), 0)
+        assert_same_factors(got, (x, y))
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        NonNegative(),
+        L1(0.2) + L2(0.3),
+        Box(0.1, 0.8),
+        NonNegative() + L0(0.05),
+        Box(-0.1, 0.7) + TopK(9) + L1(0.05),
+    ],
+    ids=repr,
+)
+def test_the_compiled_sweep_matches_the_prox(regularizer):
+    fast, slow = (
+        iterates(nmf(A, left=given, right=UnitBall()), "hals", 5, init=random_start(A.shape))[-1]
+        for given in (regularizer, Opaque(regularizer, "component"))
+    )
+    assert_same_factors(fast, slow)
+
+
+@pytest.mark.parametrize("weights", [None, 1 + A], ids=["plain", "weighted"])
+def test_shuffled_and_relaxed_sweeps_reach_the_minimum_of_overlapping_components_sooner(weights):
+    parts = 1 + random_start(A.shape, 12)[1]
+    problem = nmf(A + A[:, :12] @ parts, 12, fixed={"right": parts}, weights=weights)
+    scales = np.ones_like(A) if weights is None else np.sqrt(weights)
+    rows = zip(problem.data.matrix, scales, strict=True)
+    least = sum(nnls((parts * scale).T, row * scale)[1] ** 2 for row, scale in rows) / 2
+
+    def objectives(**options):
+        solver = mfkit.Alternating(HALS(sweeps=20, enough=0, **options))
+        return mfkit.solve(problem, solver, seed=0, max_iter=60, tol=0).history.objective
+
+    cyclic, stirred = objectives(), objectives(shuffle=True, relaxation=1.4)
+    assert_descends(stirred)
+    assert stirred[-1] == pytest.approx(least)
+    assert stirred[8] - least < (cyclic[8] - least) / 2
+
+
+@pytest.mark.parametrize("regularizer", [L0(0.05), NonNegative() + TopK(9)], ids=repr)
+def test_only_a_convex_regularizer_is_relaxed(regularizer):
+    problem = nmf(A, left=regularizer, right=regularizer)
+    plain, relaxed = (
+        iterates(problem, mfkit.Alternating(HALS(relaxation=factor)), 2, seed=0)[-1]
+        for factor in (1, 1.9)
+    )
+    assert_same_factors(relaxed, plain, 0)
+
+
+def test_anls_solves_each_block_exactly():
+    x, y = start = random_start(A.shape, 6)
+    for got in iterates(nmf(A, 6), "anls", 3, init=start):
+        x = np.array([nnls(y.T, row)[0] for row in A])
+        y = np.array([nnls(x, column)[0] for column in A.T]).T
+        assert_same_factors(got, (x, y), 1e-7)
+
+
+def test_anls_takes_two_bounds():
+    start = random_start(A.shape)
+    (got,) = iterates(nmf(A, left=Box(0.1, 0.5)), "anls", 1, init=start)
+    expected = [lsq_linear(start[1].T, row, (0.1, 0.5), method="bvls").x for row in A]
+    np.testing.assert_allclose(got.left, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["hals", "anls"])
+def test_the_objective_never_rises(solver):
+    penalty = NonNegative() + L1(0.01) + L2(0.01)
+    result = mfkit.solve(nmf(A, left=penalty, right=penalty), solver, seed=0, max_iter=30)
+    assert_descends(result.history.objective)
+
+
+def test_a_mismatch_names_both_parts_and_what_would_work():
+    with pytest.raises(TypeError, match=r"'anls' cannot handle .*TopK.* 'left'.*'hals'"):
+        mfkit.solve(nmf(A, left=NonNegative() + TopK(5)), "anls")
+
+
+@pytest.mark.parametrize("loop", ["hals", "anls", "palm", "bpg"])
+def test_extrapolation_speeds_up_any_loop(loop):
+    problem = nmf(planted(60, 50, 8, noise=0), 8)
+    plain, pushed = (
+        mfkit.solve(problem, solver, seed=0, max_iter=60) for solver in (loop, Extrapolated(loop))
+    )
+    assert pushed.objective < 0.8 * plain.objective
+
+
+def test_auto_recovers_an_exact_factorization():
+    result = mfkit.solve(nmf(planted(noise=0)), seed=0)
+    assert result.status == "converged"
+    assert result.relative_error < 1e-10
+
+
+def test_auto_without_constraints_finds_the_truncated_svd():
+    result = mfkit.solve(mfkit.Factorization(A - A.mean(), 2), seed=0, tol=1e-12)
+    values = np.linalg.svd(A - A.mean(), compute_uv=False)
+    assert result.objective == pytest.approx((values[2:] ** 2).sum() / 2)
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        Simplex(per="embedding"),
+        Simplex(),
+        GroupLasso(0.1, per="embedding") + NonNegative(),
+        NuclearNorm(0.1),
+        Opaque(NonNegative() + L1(0.1)),
+    ],
+    ids=repr,
+)
+def test_auto_reaches_a_fixed_point_of_the_prox_gradient_map(regularizer):
+    problem = nmf(A, left=L2(0.1), right=regularizer)
+    x, y = mfkit.solve(problem, seed=0, tol=1e-12, max_iter=3000).factors
+    step = 1 / np.linalg.norm(x, 2) ** 2
+    moved = regularizer.prox(y - step * x.T @ (x @ y - A), step)
+    assert np.linalg.norm(moved - y) < 1e-5 * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize("max_iter", [0, 1, 2, 7, 30])
+@pytest.mark.parametrize("per", ["component", "embedding", "factor"])
+def test_continuation_cut_short_is_feasible(per, max_iter):
+    problem = nmf(A, left=NonNegative() + TopK(2, per=per))
+    axis = {"component": 0, "embedding": 1, "factor": None}[per]
+    for options in [{"max_iter": max_iter}, {"callback": lambda s: s.n_iter >= max_iter}]:
+        x, y = (result := mfkit.solve(problem, seed=0, **options)).factors
+        assert np.max(np.count_nonzero(x, axis=axis)) <= 2
+        assert result.objective == pytest.approx(np.linalg.norm(A - x @ y) ** 2 / 2)
+
+
+def test_continuation_beats_the_paper_on_faces(datasets):
+    problem = nmf(datasets.cbcl(), 49, left=NonNegative() + TopK(fraction=0.05))
+    assert mfkit.solve(problem, seed=0).relative_error < 0.105

@@ -1,0 +1,149 @@
+"""What a solve leaves behind, and where it can run."""
+
+import gc
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import mfkit
+import mfkit_standard
+from helpers import nmf, planted
+from mfkit.core.run import progress
+from mfkit.support import derivatives, threads
+from mfkit.support.errors import ignoring
+
+LARGE = nmf(planted(900, 700, 10), 20)
+
+
+def test_a_thousand_solves_leak_neither_memory_nor_threads():
+    data = planted(12, 10)
+
+    def solve_many(count):
+        for i in range(count):
+            mfkit.solve(nmf(data), ["auto", "a-naum"][i % 2], seed=i, max_iter=1)
+        mfkit.solve(LARGE, max_iter=1)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0], threading.active_count()
+
+    solve_many(2)
+    tracemalloc.start()
+    memory, running = np.transpose([solve_many(count) for count in (1, 200, 200, 200, 200, 200)])
+    tracemalloc.stop()
+    # A leak shows in every batch; the interpreter's own tables grow by a jump, in one at most.
+    assert np.sort(np.diff(memory))[-2] < 30_000
+    assert running[-1] == running[0]
+
+
+@pytest.mark.parametrize("solver", ["auto", "a-naum", "aapb", "sym-pgd"])
+def test_a_long_run_holds_no_earlier_iterates(solver):
+    data, sizes = planted(200, 200), []
+    problem = mfkit.SymmetricFactorization(data + data.T, 20, regularizer="nonnegative")
+    mfkit.solve(problem, solver, max_iter=2)
+    gc.disable()  # a cycle would hold its arrays until some later collection
+    tracemalloc.start()
+    mfkit.solve(
+        problem,
+        solver,
+        seed=0,
+        max_iter=60,
+        tol=0,
+        callback=lambda _: sizes.append(tracemalloc.get_traced_memory()[0]),
+    )
+    tracemalloc.stop()
+    gc.enable()
+    assert min(sizes[-10:]) < max(sizes[:10]) + 10 * 200 * 20 * 8
+
+
+def test_a_real_ctrl_c_returns_the_best_factors_and_leaves_no_thread_busy():
+    before, timer = (
+        threadpoolctl.threadpool_info(),
+        threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)),
+    )
+    result = mfkit.solve(
+        LARGE, tol=0, max_time=60, callback=lambda s: s.n_iter == 2 and timer.start()
+    )
+    assert result.status == "interrupted"
+    assert result.objective == result.history.objective.min()
+    assert threads._shared.executor().submit(int).result(timeout=10) == 0
+    assert before == threadpoolctl.threadpool_info()
+
+
+def objective_of_large(_=None):
+    return mfkit.solve(LARGE, seed=0, max_iter=3).objective
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_solves_after_its_parent_has():
+    expected, context = objective_of_large(), multiprocessing.get_context("fork")
+    answers = context.SimpleQueue()
+    child = context.Process(target=lambda: answers.put(objective_of_large()))
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+    assert answers.get() == expected
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    for package in (mfkit, mfkit_standard):
+        source = Path(package.__file__).parent
+        copy = shutil.copytree(source, tmp_path / source.name, ignore=lambda *_: ["__pycache__"])
+        for folder in [copy, *(path for path in copy.iterdir() if path.is_dir())]:
+            (folder / "__pycache__").touch()  # unlike permissions, a file in the way stops root too
+    env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    env |= {"XDG_CACHE_HOME": os.devnull, "HOME": os.devnull}
+    code = "import mfkit; print(mfkit.__file__, mfkit.solve(mfkit.Factorization([[2]], 1)).status)"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=env, text=True
+    )
+    assert printed.split() == [str(tmp_path / "mfkit" / "__init__.py"), "converged"]
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(
+    ("terminal", "patience", "shown"), [(True, 0, True), (True, np.inf, False), (False, 0, False)]
+)
+def test_unasked_only_a_long_run_on_a_terminal_shows_a_bar(
+    terminal, patience, shown, capsys, monkeypatch
+):
+    monkeypatch.setattr(progress, "PATIENCE", patience)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    mfkit.solve(nmf(planted()), max_iter=3)
+    assert bool(capsys.readouterr().err) == shown
+
+
+def test_second_derivatives_are_right_while_another_thread_differentiates():
+    """One trace ends between the start of two nested ones, unless it is made to wait."""
+    x, began, nested = np.array([1.0, 2.0]), threading.Event(), threading.Event()
+
+    def slow(z):
+        began.set()
+        nested.wait(0.2)
+        return z**2
+
+    def slope(z):
+        nested.set()
+        other.join()
+        return derivatives.gradient(lambda y: y * y * z, z)  # 2z²
+
+    (other := threading.Thread(target=derivatives.gradient, args=(slow, x))).start()
+    began.wait()
+    np.testing.assert_allclose(derivatives.gradient(slope, x), 4 * x)
+
+
+def test_threads_that_overlap_in_hiding_a_warning_leave_no_filter_behind():
+    before, first, second = list(warnings.filters), ignoring("a"), ignoring("b")
+    first.__enter__(), second.__enter__()
+    warnings.warn("ab", mfkit.FitWarning, stacklevel=1)  # an error here, were it not hidden
+    first.__exit__(None, None, None), second.__exit__(None, None, None)
+    assert warnings.filters == before
