@@ -31,6 +31,11 @@ def cbcl():
     return scipy.io.loadmat(path("CBCL_Face.mat"), spmatrix=False)["M"]
 
 
+def bbc():
+    """Return the counts of 9635 words in 2225 articles, one article in each row."""
+    return scipy.io.mmread(path("bbc.mtx"), spmatrix=False).T.tocsr().astype(np.float64)
+
+
 def pbmc():
     """Return the counts of 16791 genes in 3774 cells."""
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path("pbmc_counts.npz")), dtype=np.float64)

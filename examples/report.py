@@ -1,5 +1,6 @@
 """What the scripts that produce the docs' figures share."""
 
+import bisect
 import io
 import math
 import multiprocessing
@@ -24,6 +25,11 @@ def timed(function, *arguments, **options):
     """Return what the call returns, and its seconds."""
     began = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - began
+
+
+def fewest(suffices, most):
+    """Return the least count from 1 to `most` that `suffices`, or `most` + 1 if none does."""
+    return bisect.bisect_left(range(most + 1), True, 1, key=suffices)
 
 
 def seconds_to(result, error):

@@ -10,6 +10,7 @@ import scipy.sparse
 from mfkit.core import Array, check_choice, check_count
 from mfkit.core.run.result import Result
 from mfkit.data import as_data, as_dense
+from mfkit.estimators.features import feature_labels
 from mfkit.selection import RankSelection
 
 try:
@@ -100,9 +101,7 @@ def bars(components: Any, names: Sequence[Any] | None = None, *, top: int | None
     `components` is as for `images`. An estimator that was fitted to a DataFrame knows the `names`.
     """
     rows = _components(components)
-    given = (
-        getattr(components, "feature_names_in_", range(rows.shape[1])) if names is None else names
-    )
+    given = (feature_labels(components) or range(rows.shape[1])) if names is None else names
     labels = [str(name) for name in given]
     if len(labels) != rows.shape[1]:
         raise ValueError(f"names must have one entry for each of {rows.shape[1]} features.")

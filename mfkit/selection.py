@@ -3,13 +3,14 @@
 import dataclasses
 import threading
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, OuterLoop, Problem, check_count, check_number, checks_keywords
+from mfkit.core import Array, OuterLoop, Problem, Role, check_count, check_number, checks_keywords
 from mfkit.core.run.driver import State
 from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import as_generator, solve
@@ -17,6 +18,8 @@ from mfkit.data import as_data
 from mfkit.data.holdout import hold_out, predict
 from mfkit.problems import Factorization, TwoFactorProblem
 from mfkit.support.arrays import epsilon, unit_rows
+from mfkit.support.interrupts import postponing_ctrl_c
+from mfkit.support.threads import job_count, submit
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +58,6 @@ def restarts(
     The outcome does not depend on `n_jobs`. Other options go to `solve`. After Ctrl-C it holds the
     runs that had begun, all with the status "interrupted".
     """
-    from joblib import effective_n_jobs
-
     if not isinstance(problem, TwoFactorProblem):
         raise TypeError(f"restarts takes a problem with two factors, not {problem!r}.")
     seeds = as_generator(seed).integers(2**63, size=check_count("count", count)).tolist()
@@ -67,10 +68,15 @@ def restarts(
             raise KeyboardInterrupt
         return callback and callback(state)
 
+    init = Role.RANDOM_START if isinstance(init, str) and init == "random" else init
     options |= {"init": init, "callback": watch}
-    with ThreadPoolExecutor(effective_n_jobs(n_jobs)) as pool:
-        runs = [pool.submit(solve, problem, solver, seed=s, **options) for s in seeds]
+    with ThreadPoolExecutor(job_count(n_jobs)) as pool:
+        runs: list[Future[Result]] = []
         try:
+            with postponing_ctrl_c():
+                runs += (
+                    submit(pool, partial(solve, problem, solver, seed=s, **options)) for s in seeds
+                )
             interrupted = any(run.result().status == Status.INTERRUPTED for run in runs)
         except KeyboardInterrupt:
             interrupted = True
@@ -78,6 +84,8 @@ def restarts(
             stop.set()
             pool.shutdown(cancel_futures=True)
     results = [run.result() for run in runs if not run.cancelled()]
+    if not results:
+        raise KeyboardInterrupt
     if interrupted:
         results = [dataclasses.replace(result, status=Status.INTERRUPTED) for result in results]
     results.sort(key=lambda result: result.objective)

@@ -20,13 +20,15 @@ from mfkit.problems.autoencoder import Parameters
 from mfkit.problems.heterogeneous import HeterogeneousFactors
 from mfkit.problems.two_factor import Factors
 
-FORMAT = 1
+FORMAT = 2
 _MARK = "mfkit result"
 _KINDS: dict[str, type[Result]] = {"plain": Result, "symmetric": SymmetricResult}
 _TUPLES: dict[tuple[str, ...], Any] = {
     kind._fields: kind for kind in (Factors, HeterogeneousFactors, Parameters)
 }
 _ARRAYS = ("factors", "history")
+# Arrays are read this many bytes at a time, so that none is held twice.
+_PIECE = 2**18
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -41,9 +43,11 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         arrays |= zip(
             _keys(name, counts[name]), factor if counts[name] is not None else [factor], strict=True
         )
-    numbers = {name: value for name, value in vars(result).items() if name not in _ARRAYS}
+    numbers = {name: _strict(value) for name, value in vars(result).items() if name not in _ARRAYS}
     header = {"mark": _MARK, "format": FORMAT, "kind": kind, "factors": counts, "numbers": numbers}
-    arrays["header"] = np.frombuffer(json.dumps(header, default=float).encode(), np.uint8)
+    arrays["header"] = np.frombuffer(
+        json.dumps(header, default=float, allow_nan=False).encode(), np.uint8
+    )
     if any(np.asarray(x).dtype.kind not in "fu" for x in arrays.values()):
         raise TypeError("the factors and the history must be arrays of floating-point numbers.")
     target = _target(path)
@@ -83,7 +87,17 @@ def _target(path: str | os.PathLike[str]) -> Path:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {os.fspath(path)!r}: its folder does not exist.")
+    if target.exists() and not target.is_file():
+        kind = IsADirectoryError if target.is_dir() else OSError
+        raise kind(f"cannot save to {os.fspath(path)!r}: it exists, and is not a regular file.")
     return target
+
+
+def _strict(value: Any) -> Any:
+    """Return `value` as strict JSON can hold it: NaN or infinity becomes ``{"float": text}``."""
+    if isinstance(value, float | np.floating) and not math.isfinite(value):
+        return {"float": str(float(value))}
+    return value
 
 
 def _keys(name: str, count: int | None) -> list[str]:
@@ -132,7 +146,11 @@ def _read(file: IO[bytes]) -> Result:
         history = History(*(_array(archive, f"history/{name}") for name in History._fields))
     names = tuple(header["factors"])
     factors = _TUPLES[names](*values) if names in _TUPLES else named_factors(names, values)
-    result = _KINDS[header["kind"]](factors=factors, history=history, **header["numbers"])
+    numbers: dict[str, Any] = {
+        name: float(value["float"]) if isinstance(value, dict) else value
+        for name, value in header["numbers"].items()
+    }
+    result = _KINDS[header["kind"]](factors=factors, history=history, **numbers)
     return dataclasses.replace(result, status=Status(result.status))
 
 
@@ -143,5 +161,7 @@ def _array(archive: zipfile.ZipFile, key: str) -> Array:
         expected = archive.getinfo(f"{key}.npy").file_size - entry.tell()
         if dtype.kind not in "fu" or math.prod(shape) * dtype.itemsize != expected:
             raise ValueError(f"{key} does not hold the numbers that it declares")
-        content = bytearray(entry.read())  # reading to the end checks the CRC
-    return np.frombuffer(content, dtype).reshape(shape, order="F" if fortran else "C")
+        content = np.empty(expected, np.uint8)
+        for at in range(0, expected, _PIECE):  # reading to the end checks the CRC
+            content[at : at + _PIECE] = np.frombuffer(entry.read(_PIECE), np.uint8)
+    return content.view(dtype).reshape(shape, order="F" if fortran else "C")

@@ -1,5 +1,10 @@
 """Small planted problems, and direct computations that serve as oracles."""
 
+import os
+import subprocess
+import sys
+import textwrap
+import tracemalloc
 from contextlib import suppress
 
 import numpy as np
@@ -101,3 +106,23 @@ def projector(rows):
 def subspace_error(factors, shared, unique):
     pairs = zip([factors.shared, *factors.unique], [shared, *unique], strict=True)
     return sum(np.sum((projector(a) - projector(b)) ** 2) for a, b in pairs)
+
+
+def run_python(code, folder, **variables):
+    """Run code in a new interpreter, which must end well, and return all that it printed."""
+    environment = {k: str(v) for k, v in (os.environ | variables).items() if v is not None}
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=100
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
+
+
+def peak_bytes(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,10 +1,14 @@
 """What users bring: one small matrix in many containers, and matrices that are odd or unusable."""
 
+import datetime
 import io
 import pickle
 
+import anndata
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow
 import scipy.sparse
 
 from helpers import planted
@@ -30,6 +34,8 @@ def messy_csr(array):
 
 
 def contents(given):
+    if isinstance(given, anndata.AnnData):
+        given = given.X
     return pickle.dumps(given.to_dict() if isinstance(given, pd.DataFrame) else given)
 
 
@@ -48,6 +54,9 @@ CONTAINERS = {
     "nullable frame": lambda a: pd.DataFrame(a).astype("Int64"),
     "sparse frame": lambda a: pd.DataFrame(a).astype(pd.SparseDtype(float, 0)),
     "frame of objects": lambda a: pd.DataFrame(a).astype(object),
+    "polars": lambda a: pl.DataFrame(a).cast(pl.Int16),
+    "arrow": lambda a: pyarrow.table({f"c{j}": column for j, column in enumerate(a.T)}),
+    "anndata": lambda a: anndata.AnnData(scipy.sparse.csr_matrix(a)),
     "csr matrix": scipy.sparse.csr_matrix,
     "uint8 coo": lambda a: scipy.sparse.coo_array(a.astype(np.uint8)),
     "messy csr": messy_csr,
@@ -64,6 +73,8 @@ GAPS = {
     "masked": np.ma.array(np.where(HIDDEN, 99, COUNTS), mask=HIDDEN),
     "pd.NA": pd.DataFrame(GAPPED).astype("Int64"),
     "None": pd.DataFrame(np.where(HIDDEN, None, COUNTS)),
+    "polars null": pl.DataFrame(GAPPED).fill_nan(None),
+    "sparse frame of NaN": pd.DataFrame(GAPPED).astype(pd.SparseDtype(float, np.nan)),
     "sparse NaN": scipy.sparse.csr_array(GAPPED),
 }
 
@@ -100,6 +111,12 @@ UNUSABLE = [
     (np.ones((2, 2, 2)), "2-D|dim 3"),
     ([[1, 2], [3]], "rows of one length|inhomogeneous"),
     (pd.DataFrame({"age": [1, 2], "name": ["a", "b"]}), "column 'name'"),
+    (pl.DataFrame({"age": [1, 2], "name": ["3", "4"]}), "column 'name'"),
+    (pyarrow.table({"age": [1], "day": [datetime.date(2020, 1, 1)]}), "column 'day'"),
+    (pl.LazyFrame({"age": [1, 2]}), "lazy"),
+    (pd.read_csv(io.StringIO("id;a;b\nx;1;2\ny;3;4"), index_col=0), "sep=';'"),
+    (pl.read_csv(io.StringIO("a\tb\n1\t2\n3\t4")), r"sep='\\t'"),
+    (pd.DataFrame({"user": ["a", "b"], "item": [1, 2], "stars": [4, 5]}), "long table"),
     (np.full((3, 3), np.nan), "missing|no data"),
     (1e200 * COUNTS, "Rescale"),
 ]

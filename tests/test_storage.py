@@ -1,13 +1,14 @@
 import dataclasses
 import io
 import json
+import os
 import zipfile
 
 import numpy as np
 import pytest
 
 import mfkit
-from helpers import nmf, planted, planted_sources
+from helpers import nmf, peak_bytes, planted, planted_sources
 
 A = planted(6, 5)
 PROBLEMS = {
@@ -77,14 +78,14 @@ def as_npy(array):
 
 
 def newer(content):
-    header = json.loads(np.load(io.BytesIO(content)).tobytes()) | {"format": 2}
+    header = json.loads(np.load(io.BytesIO(content)).tobytes()) | {"format": 99}
     return as_npy(np.frombuffer(json.dumps(header).encode(), np.uint8))
 
 
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("header.npy", newer, "format 2.*Upgrade"),
+        ("header.npy", newer, "format 99.*Upgrade"),
         (
             "factors/left.npy",
             lambda _: as_npy(np.array([print], object)),
@@ -119,3 +120,24 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         mfkit.save(dataclasses.replace(RESULT, n_iter=9), path)
     assert_identical(mfkit.load(path), RESULT)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_header_is_strict_json_and_nan_comes_back(tmp_path):
+    mfkit.save(mfkit.solve(PROBLEMS["custom"], seed=0, max_iter=1), path := tmp_path / "x.npz")
+    with np.load(path) as archive:
+        json.loads(archive["header"].tobytes(), parse_constant=pytest.fail)
+    assert np.isnan(mfkit.load(path).relative_error)
+
+
+def test_loading_holds_a_file_once(tmp_path):
+    large = RESULT.factors._replace(left=np.ones((10**6, 2)))
+    mfkit.save(dataclasses.replace(RESULT, factors=large), path := tmp_path / "x.npz")
+    assert peak_bytes(lambda: mfkit.load(path)) < 1.1 * path.stat().st_size
+
+
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for path in (pipe, tmp_path):
+        with pytest.raises(OSError, match="not a regular file"):
+            mfkit.save(RESULT, path)
+    assert pipe.is_fifo()

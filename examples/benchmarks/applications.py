@@ -1,5 +1,6 @@
 """Completion beside cmfrec, and clustering beside SpectralClustering."""
 
+import functools
 import importlib.util
 import os
 
@@ -9,7 +10,7 @@ from sklearn.cluster import SpectralClustering
 
 import mfkit
 from examples import datasets
-from examples.report import table, timed
+from examples.report import fewest, table, timed
 
 RUNS = 5
 
@@ -27,7 +28,7 @@ def planted_ratings():
 
 
 def completion():
-    """Both get the rank, the L2 strength, offsets and float64; cmfrec runs its ten iterations."""
+    """Each runs the fewest iterations that reach 1.001 times the test error of cmfrec's ten."""
     if not importlib.util.find_spec("cmfrec"):
         print("skipped: cmfrec is not installed")
         return
@@ -37,10 +38,12 @@ def completion():
         def rmse(guesses):
             return np.sqrt(np.mean((guesses - test.data) ** 2))
 
-        def theirs(seed):
+        @functools.cache
+        def theirs(seed, count):
             model = CMF(
                 rank,
                 lambda_=l2,
+                niter=count,
                 use_float=False,
                 random_state=seed + 1,
                 verbose=False,
@@ -49,26 +52,26 @@ def completion():
             seconds = timed(model.fit, scipy.sparse.coo_matrix(train))[1]
             return seconds, rmse(model.predict(test.row, test.col))
 
+        @functools.cache
         def ours(seed, count):
             model = mfkit.MatrixCompletion(rank, l2=l2, max_iter=count, tol=0, random_state=seed)
             seconds = timed(model.fit, mfkit.Observed(train))[1]
             return seconds, rmse(model.predict_entries(test.row, test.col))
 
-        peer, error = np.median([theirs(seed) for seed in range(RUNS)], axis=0)
-        # Find the fewest iterations that reach the peer's error.
-        for count in (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 60):
-            if (first := ours(0, count))[1] <= 1.001 * error or count == 60:
-                own, reached = np.median([first, *(ours(s, count) for s in range(1, RUNS))], axis=0)
-                if reached <= 1.001 * error:
-                    break
-        return (
-            name,
-            f"{peer:.3g}",
-            f"{error:.4f}",
-            f"{own:.3g}",
-            f"{reached:.4f}",
-            f"{peer / own:.2f}",
-        )
+        def time_to(fit, seed, goal):
+            count = next((c for c in (4, 10, 25, 60) if fit(seed, c)[1] <= goal), None)
+            if count is None:
+                return np.inf
+            return fit(seed, fewest(lambda c: c == count or fit(seed, c)[1] <= goal, count))[0]
+
+        def once(seed):
+            goal = 1.001 * theirs(seed, 10)[1]
+            peer, own = (time_to(fit, seed, goal) for fit in (theirs, ours))
+            return goal, peer, own, peer / own
+
+        ours(RUNS, 2)  # compile
+        goal, peer, own, ratio = np.median([once(seed) for seed in range(RUNS)], axis=0)
+        return name, f"{goal:.4f}", f"{peer:.3g}", f"{own:.3g}", f"{ratio:.1f}"
 
     def rows():
         if "MOVIELENS" in os.environ:
@@ -80,7 +83,7 @@ def completion():
             print("MovieLens skipped: MOVIELENS does not name its folder")
         yield row("10 million planted", *planted_ratings(), 20, 1.0)
 
-    table(["data", "cmfrec, s", "test RMSE", "mfkit, s", "test RMSE", "times sooner"], rows())
+    table(["data", "target RMSE", "cmfrec, s", "mfkit, s", "times sooner"], rows())
 
 
 def clustering():

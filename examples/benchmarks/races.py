@@ -1,4 +1,7 @@
-"""NMF beside its peers: the time of the whole call to reach 1.001 times the peer's final error."""
+"""NMF beside its peers. Each side's clock stops when its whole call first reaches one target.
+
+The target is 1.001 times the error at which the peer's full run ends.
+"""
 
 import shutil
 import subprocess
@@ -14,22 +17,25 @@ from sklearn.decomposition import NMF
 
 import mfkit
 from examples import datasets
-from examples.report import keep, table, timed
+from examples.report import fewest, keep, table, timed
 
 RUNS = 5
-HEADER = ["data", "rank", "peer, s", "mfkit, s", "times sooner", "range"]
+HEADER = ["data", "rank", "peer's iterations", "peer, s", "mfkit, s", "times sooner", "range"]
 CASES = {
     "CBCL": (datasets.cbcl, 49),
     "ORL 112 × 92": (lambda: datasets.labelled("ORL_112x92")[0], 40),
     "TDT2": (lambda: datasets.labelled("TDT2")[0], 30),
     "log1p of pbmc": (lambda: datasets.pbmc().log1p(), 20),
 }
+#: Cheap products: short text, and a low rank.
+LIGHT_CASES = {"bbc": (datasets.bbc, 20), "CBCL, low rank": (datasets.cbcl, 10)}
 R_PROGRAM = """
 arguments <- commandArgs(TRUE); setwd(arguments[1]); library(Matrix); library(RcppML)
 data <- readRDS("data.rds"); setRcppMLthreads(as.integer(arguments[4]))
 rank <- as.integer(arguments[2]); seed <- as.integer(arguments[3])
-time <- system.time(fit <- nmf(data, rank, seed = seed, verbose = FALSE))
-writeBin(c(time[["elapsed"]], t(fit$w), t(fit$d * fit$h)), "fit.bin")
+most <- as.integer(arguments[5])
+time <- system.time(fit <- nmf(data, rank, maxit = most, seed = seed, verbose = FALSE))
+writeBin(c(time[["elapsed"]], fit$iter, t(fit$w), t(fit$d * fit$h)), "fit.bin")
 """
 
 
@@ -58,29 +64,46 @@ def scikit_learn(data, rank, start, seed, count=200, **options):
     return (left, model.components_), seconds
 
 
-def race(name, data, rank, peer=scikit_learn, loss="squared"):
+def scikit_learn_to_goal(data, rank, start, seed, error, **options):
+    """Return the target, and the iterations and seconds of the shortest call that reaches it."""
+    known = {0: start}
+
+    def error_after(count):  # its iterations have no memory, so a run can be taken up again
+        last = max(done for done in known if done <= count)
+        if last < count:
+            known[count] = scikit_learn(data, rank, known[last], seed, count - last, **options)[0]
+        return error(data, *known[count])
+
+    goal = 1.001 * [error_after(count) for count in range(10, 201, 10)][-1]
+    count = fewest(lambda count: error_after(count) <= goal, 200)
+    factors, seconds = scikit_learn(data, rank, start, seed, count, **options)
+    assert error(data, *factors) <= goal * (1 + 1e-6)
+    return goal, count, seconds
+
+
+def race(name, data, rank, peer=scikit_learn_to_goal, loss="squared"):
     error, field = (frobenius, "relative_error") if loss == "squared" else (divergence, "objective")
     ours(data, rank, loss, max_iter=3)  # compile
 
     def once(seed):
         start = ours(data, rank, loss, seed=seed, max_iter=0).factors
-        factors, theirs = peer(data, rank, start, seed)
-        goal = 1.001 * error(data, *factors)
+        goal, count, theirs = peer(data, rank, start, seed, error)
         # float32 rounds the running error, so stop a hair later than it says.
         aim = goal * (1 - 100 * np.finfo(data.dtype).eps)
         stop = {"tol": 0, "callback": lambda state: getattr(state, field) <= aim}
         result, own = timed(ours, data, rank, loss, init=start, **stop)
         own = own if error(data, *result.factors) <= goal else np.inf
-        return theirs, own, theirs / own
+        return theirs, own, theirs / own, count
 
     runs = np.array([once(seed) for seed in range(RUNS)])
-    theirs, own, ratio = np.median(runs, axis=0)
+    theirs, own, ratio, count = np.median(runs, axis=0)
     spread = f"{runs[:, 2].min():.1f}–{runs[:, 2].max():.1f}"
-    return name, rank, f"{theirs:.3g}", f"{own:.3g}", f"{ratio:.1f}", spread
+    return name, rank, f"{count:.0f}", f"{theirs:.3g}", f"{own:.3g}", f"{ratio:.1f}", spread
 
 
 def double():
-    table(HEADER, (race(name, load(), rank) for name, (load, rank) in CASES.items()))
+    cases = CASES | LIGHT_CASES
+    table(HEADER, (race(name, load(), rank) for name, (load, rank) in cases.items()))
 
 
 def single():
@@ -110,7 +133,7 @@ def defaults():
 
 
 def counts():
-    peer = partial(scikit_learn, solver="mu", beta_loss="kullback-leibler")
+    peer = partial(scikit_learn_to_goal, solver="mu", beta_loss="kullback-leibler")
     table(HEADER, [race("pbmc counts", datasets.pbmc(), 20, peer, "kullback-leibler")])
 
 
@@ -129,15 +152,20 @@ def rcppml():
         )
         subprocess.run(["Rscript", "-e", convert], cwd=folder.name, check=True)
 
-        def peer(data, rank, start, seed):
-            arguments = [folder.name, *map(str, (rank, seed + 1, joblib.cpu_count()))]
-            subprocess.run(
-                ["Rscript", "-e", R_PROGRAM, *arguments], check=True, capture_output=True
+        def fit(seed, most):
+            arguments = [folder.name, *map(str, (rank, seed + 1, joblib.cpu_count(), most))]
+            command = ["Rscript", "-e", R_PROGRAM, *arguments]
+            subprocess.run(command, check=True, capture_output=True)
+            seconds, count, left, right = np.split(
+                np.fromfile(f"{folder.name}/fit.bin"), [1, 2, 2 + rank * data.shape[0]]
             )
-            seconds, left, right = np.split(
-                np.fromfile(f"{folder.name}/fit.bin"), [1, 1 + rank * data.shape[0]]
-            )
-            return (left.reshape(-1, rank), right.reshape(rank, -1)), seconds[0]
+            factors = left.reshape(-1, rank), right.reshape(rank, -1)
+            return frobenius(data, *factors), int(count[0]), seconds[0]
+
+        def peer(data, rank, start, seed, error):
+            final, most, _ = fit(seed, 100)  # its default
+            count = fewest(lambda count: fit(seed, count)[0] <= 1.001 * final, most)
+            return 1.001 * final, count, fit(seed, count)[2]
 
         with folder:
             return race(name, data, rank, peer)

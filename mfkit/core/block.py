@@ -48,6 +48,11 @@ class Block:
             object.__setattr__(self, "smooth", add(t for t in terms if t.linearized))
             object.__setattr__(self, "regularizer", add(t for t in terms if not t.linearized))
 
+    @property
+    def whole_regularizer(self) -> Regularizer:
+        """The regularizer as it was given: `regularizer` plus `smooth`."""
+        return self.regularizer + self.smooth if self.smooth else self.regularizer
+
     @cached_property
     def fixed(self) -> bool:
         """Whether every component is known."""

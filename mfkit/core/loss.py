@@ -100,6 +100,8 @@ def as_loss(given: Loss | str | Callable[[Any, Any], Any]) -> Loss:
     """Return the loss that `given` is, names or computes, after trying it on a few entries."""
     if callable(given) and not isinstance(given, Loss | type):
         given = _Function(given)
+    if given == "squared":
+        given = registry.built_in("losses", given)
     loss: Loss = registry.resolve("losses", given, Loss, "loss")
     observed = np.clip(np.ones((2, 3)), *loss.domain)
     for method in (loss.value, loss.derivative):

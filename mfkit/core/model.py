@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from mfkit.support.arrays import Array, add_multiple, inner, norm
+from mfkit.support.errors import UnsupportedError
 from mfkit.support.threads import map_shards, split
 
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
@@ -62,6 +63,14 @@ class Model(ABC):
         """Return two nonnegative arrays whose difference is the gradient at a nonnegative `x`."""
         return self.quadratic(x).gradient_parts(x)
 
+    def column_values(self, x: Array) -> Array:
+        """Return each column's share of `value`, where the problem has independent columns."""
+        raise UnsupportedError(f"{type(self).__name__} is not a sum over the block's columns.")
+
+    def for_newton(self) -> "Model":
+        """Return this function with quadratics that follow its curvature, and need not majorize."""
+        return self
+
     def change(self, start: Array, end: Array) -> float:
         """Return ``value(end) - value(start)``, without cancellation where that is possible."""
         return self.value(end) - self.value(start)
@@ -100,6 +109,9 @@ class QuadraticModel(Model):
 
     def value(self, x: Array) -> float:
         return inner(x, _product(self.gram, x)) / 2 - inner(x, self.cross)
+
+    def column_values(self, x: Array) -> Array:
+        return _column_inner(x, _product(self.gram, x) / 2 - self.cross)
 
     def change(self, start: Array, end: Array) -> float:
         return inner(self.gradient((start + end) / 2), end - start)
@@ -159,6 +171,13 @@ class Pulled(Model):
     def value(self, x: Array) -> float:
         return self.base.value(x) + self.weight / 2 * inner(x - self.anchor, x - self.anchor)
 
+    def column_values(self, x: Array) -> Array:
+        distances = _column_inner(x - self.anchor, x - self.anchor)
+        return self.base.column_values(x) + self.weight / 2 * distances
+
+    def for_newton(self) -> Model:
+        return self.base.for_newton().pulled(self.weight, self.anchor)
+
     def gradient(self, x: Array) -> Array:
         gradient: Array = self.base.gradient(x) + self.weight * (x - self.anchor)
         return gradient
@@ -205,6 +224,12 @@ class Restricted(Model):
     def value(self, x: Array) -> float:
         return self.base.value(self._within(x))
 
+    def column_values(self, x: Array) -> Array:
+        return self.base.column_values(self._within(x))
+
+    def for_newton(self) -> Model:
+        return self.base.for_newton().restricted(self.whole, self.free)
+
     def gradient(self, x: Array) -> Array:
         gradient: Array = self.base.gradient(self._within(x))[self.free]
         return gradient
@@ -232,6 +257,10 @@ class Restricted(Model):
             self._within(x),
             lambda strip, at: improve(strip.restricted(self.whole[:, at], self.free), at),
         )
+
+
+def _column_inner(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("kj,kj->j", a, b, dtype=np.float64))
 
 
 def _product(gram: Array, x: Array) -> Array:

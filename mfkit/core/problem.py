@@ -121,6 +121,11 @@ class Problem(Part, ABC):
         """Warn of anything suspect in a `Result`, and return it with what this problem adds."""
         return result
 
+    def __copy__(self) -> Self:
+        problem = object.__new__(type(self))
+        vars(problem).update(vars(self))
+        return problem
+
     def with_blocks(self, blocks: Iterable[Block]) -> Self:
         """Return this problem with other regularizers; the data is shared."""
         problem = copy.copy(self)

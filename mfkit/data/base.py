@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from mfkit.data.entries import describe, stored
+from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.tiles import DenseTile, Tile
 from mfkit.support.arrays import Array
 from mfkit.support.threads import map_shards, split
@@ -40,12 +41,15 @@ class Data(ABC):
     largest_weight : float
     local : bool
         `matrix` is in this process. Otherwise it is a Dask array, and nothing may read it whole.
+    labels : Labels
+        Those of the table that the user brought.
     """
 
     complete = True
     lists_entries = False
     largest_weight = 1.0
     local = True
+    labels: Labels = NO_LABELS
 
     def __init__(self, matrix: Any, squared_norm: float) -> None:
         self.matrix, self.squared_norm = matrix, squared_norm
@@ -72,6 +76,10 @@ class Data(ABC):
         whole = slice(0, self.shape[0]), slice(0, self.shape[1])
         weights = self.weights_patch(*whole)
         return np.where(weights is None or weights > 0, self.patch(*whole), np.nan)
+
+    def as_given(self) -> tuple[Any, Any]:
+        """Return the values and the weights in SciPy's and NumPy's own types, with NaN for gaps."""
+        return self.matrix, None
 
     def known_counts(self, side: int) -> Array:
         """Return the number of known entries in each row or column."""
@@ -109,7 +117,7 @@ class Data(ABC):
 
     def describe(self, adjective: str) -> str:
         """Count and locate the "negative" entries."""
-        return describe(self.matrix, stored(self.matrix) < 0, adjective)
+        return describe(self.matrix, stored(self.matrix) < 0, adjective, self.labels)
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move this. Sparse data is held by columns too."""

@@ -9,17 +9,19 @@ import scipy.sparse
 
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.entries import describe, stored
+from mfkit.data.entries import wording
 from mfkit.data.intake import Observed
 from mfkit.data.intake.checks import (
     NoDataError,
-    check_label_order,
     check_scale,
     checked_squared_norm,
     is_dask,
 )
 from mfkit.data.intake.convert import as_matrix
+from mfkit.data.intake.misreadings import warn_of_misreadings
+from mfkit.data.intake.tables import Table, as_table
 from mfkit.data.intake.weights import as_weights
+from mfkit.data.labels import NO_LABELS
 from mfkit.data.stores.choice import assembled, incomplete
 from mfkit.data.stores.dense import DenseData
 from mfkit.support.arrays import Array
@@ -29,35 +31,63 @@ from mfkit.support.errors import warn
 def as_data(
     given: Any, rank: int, weights: Any = None, *, name: str = "data", complete: bool = False
 ) -> Data:
-    """Check a user's matrix and its weights. With `complete`, refuse missing entries."""
+    """Check a user's matrix and its weights. With `complete`, refuse missing entries.
+
+    `rank` is that of the factors that will be fitted to it, or 0 if none will.
+    """
     if isinstance(given, Data):
         return given
-    if is_dask(given) and not complete:
+    data = as_data_or_empty(as_table(name, given), rank, weights, name=name, complete=complete)
+    if data.known_share == 0:
+        raise NoDataError(f"every entry of {name} is missing, or has a weight of zero.")
+    return data
+
+
+def as_data_or_empty(
+    table: Table, rank: int, weights: Any = None, *, name: str = "data", complete: bool = False
+) -> Data:
+    """`as_data`, for new rows, of which no entry need be known."""
+    values, labels = table
+    if is_dask(values) and not complete:
         from mfkit.data.dask.partitioned import PartitionedData
 
         if weights is not None:
             raise TypeError("weights cannot be combined with a Dask array. Use NaN for gaps.")
-        return PartitionedData(given, rank, name)
-    check_label_order("weights", weights, given, (0, 1))
-    observed = isinstance(given, Observed)
-    matrix = as_matrix(name, given.sparse if observed else given, rank)
-    squared_norm = checked_squared_norm(name, matrix, given)
-    if complete and (observed or math.isnan(squared_norm)):
-        fault = "is Observed"
-        if not observed:
-            fault = f"has {describe(matrix, np.isnan(stored(matrix)), 'missing (NaN)', given)}"
-        raise ValueError(f"{name} {fault}, but every entry is needed. Fill in the missing ones.")
+        return PartitionedData(values, rank, name, labels)
+    observed, matrix = isinstance(values, Observed), as_matrix(name, values, rank)
+    squared_norm = checked_squared_norm(name, matrix, labels)
     if weights is None and not observed:
         data = assembled(matrix, squared_norm)
     else:
-        data = incomplete(
-            matrix, None if weights is None else as_weights(weights, matrix), observed
-        )
+        weights = None if weights is None else as_weights(weights, matrix, labels)
+        data = incomplete(matrix, weights, observed)
+    data.labels = labels
+    if complete and not data.complete:
+        fault = "is Observed" if observed else f"has {describe_gaps(data)}"
+        raise ValueError(f"{name} {fault}, but every entry is needed. Fill in the missing ones.")
     if not data.complete:
-        if data.known_share == 0:
-            raise NoDataError(f"every entry of {name} is missing, or has a weight of zero.")
         check_scale(name, data.squared_norm, data.dtype, lambda: max(map(abs, data.extremes)))
+    if rank:
+        warn_of_misreadings(name, data.matrix, labels)
     return data
+
+
+def describe_gaps(data: Data) -> str:
+    """Count the missing entries of data in this process, and locate the first."""
+    missing = data.shape[1] - data.known_counts(0)
+    row = int(np.argmax(missing > 0))
+    if data.lists_entries:
+        known = np.isin(np.arange(data.shape[1]), data.matrix[[row]].indices)
+    else:
+        known = np.asarray(data.weights_patch(slice(row, row + 1), slice(0, data.shape[1])))[0] > 0
+    return wording(int(missing.sum()), "missing (NaN)", (row, int(np.argmin(known))), data.labels)
+
+
+def as_arguments(data: Data) -> tuple[Any, Any]:
+    """Return a matrix and weights from which `as_data` builds `data` again."""
+    values, weights = data.as_given()
+    values = Observed(values) if data.lists_entries else values
+    return values if data.labels == NO_LABELS else Table(values, data.labels), weights
 
 
 def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:
@@ -66,8 +96,8 @@ def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") ->
         lines = ("rows", "columns")[side]
         if len(empty := np.flatnonzero(data.known_counts(side) == 0)):
             warn(
-                f"{len(empty)} of the {lines} of {name} have no data (the first is {empty[0]}), "
-                "so their factors say nothing."
+                f"{len(empty)} of the {lines} of {name} have no data (the first is "
+                f"{data.labels.of(side, empty[0])!r}), so their factors say nothing."
             )
 
 
@@ -84,6 +114,8 @@ def check_range(data: Data, low: float, high: float, reason: str, name: str = "d
     """Refuse data with known entries outside an interval, giving `reason`."""
     if (low, high) == (-math.inf, math.inf) or low <= data.extremes[0] <= data.extremes[1] <= high:
         return
+    if data.known_share == 0:
+        return
     smallest, largest = data.extremes
     found = f"entries from {smallest:g} to {largest:g}"
     if smallest < 0 <= low:
@@ -96,9 +128,18 @@ def check_range(data: Data, low: float, high: float, reason: str, name: str = "d
 def mapped(data: Data, function: Callable[[Array], Array]) -> Data:
     """Return unweighted data with `function` applied to each known entry."""
     if isinstance(data, DenseData):
-        return as_data(function(data.matrix), 0)
+        return with_values(data, function(data.matrix))
     if not (data.lists_entries or (data.local and data.complete and function(np.zeros(1))[0] == 0)):
-        return as_data(function(data.with_gaps()), 0)
-    arrays = function(data.matrix.data), data.matrix.indices, data.matrix.indptr
-    matrix = scipy.sparse.csr_array(arrays, data.shape)
-    return as_data(Observed(matrix) if data.lists_entries else matrix, 0)
+        return with_values(data, function(data.with_gaps()))
+    return with_stored_values(data, function(data.matrix.data))
+
+
+def with_values(data: Data, values: Any) -> Data:
+    """Return other `values` under the labels of `data`."""
+    return as_data_or_empty(Table(values, data.labels), 0)
+
+
+def with_stored_values(data: Data, entries: Array) -> Data:
+    """Return sparse `data` with other `entries` in the places of those that it stores."""
+    matrix = scipy.sparse.csr_array((entries, data.matrix.indices, data.matrix.indptr), data.shape)
+    return with_values(data, Observed(matrix) if data.lists_entries else matrix)

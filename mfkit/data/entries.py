@@ -1,18 +1,13 @@
 """The entries of an ndarray or a CSR array, and the words that say where some of them are."""
 
-import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import Array, inner
-
-
-def is_frame(given: Any) -> bool:
-    """Say whether `given` is a pandas DataFrame, without importing pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(given, pandas.DataFrame)
 
 
 def stored(matrix: Any) -> Array:
@@ -39,15 +34,14 @@ def locate(matrix: Any, faulty: Array) -> tuple[int, int, int]:
     return row, int(matrix.indices[first]), count
 
 
-def describe(matrix: Any, faulty: Array, adjective: str, given: Any = None) -> str:
-    """Put what `locate` finds in words, with the labels of `given` if that is a DataFrame."""
-    row, column, count = locate(matrix, faulty)
-    if is_frame(given):
-        return wording(count, adjective, given.index.tolist()[row], given.columns.tolist()[column])
-    return wording(count, adjective, row, column)
+def describe(matrix: Any, faulty: Array, adjective: str, labels: Labels = NO_LABELS) -> str:
+    """Put what `locate` finds in words."""
+    *place, count = locate(matrix, faulty)
+    return wording(count, adjective, place, labels)
 
 
-def wording(count: int, adjective: str, row: Any, column: Any) -> str:
-    """Say how many entries are faulty, and where the first is."""
+def wording(count: int, adjective: str, place: Sequence[int], labels: Labels) -> str:
+    """Say how many entries are faulty, and at which `place` the first is."""
     entries = "entry (at" if count == 1 else "entries (the first at"
+    row, column = labels.of(0, place[0]), labels.of(1, place[1])
     return f"{count} {adjective} {entries} row {row!r}, column {column!r})"

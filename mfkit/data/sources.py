@@ -1,54 +1,67 @@
 """Several matrices that share their columns."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfkit.data.base import Data
 from mfkit.data.build import as_data, mapped, warn_of_empty_lines
-from mfkit.data.entries import is_frame
-from mfkit.data.intake import Observed
 from mfkit.data.intake.checks import NoDataError
+from mfkit.data.intake.tables import Table
+from mfkit.data.labels import Labels
 from mfkit.support.errors import warn
 
 
-def as_sources(given: Any, rank: int) -> tuple[list[Data | None], list[tuple[int, int]]]:
-    """Check a list of matrices. Return their data, with None for an empty one, and their shapes."""
-    if not isinstance(given, Sequence | np.ndarray) or getattr(given, "ndim", 3) != 3:
-        raise TypeError(f"sources must be a list of matrices, not {type(given).__name__}.")
-    sources = [_as_source(source, rank, f"source {i}") for i, source in enumerate(given)]
-    if not any(sources):
+class Sources(NamedTuple):
+    """Checked sources: the data of each, or None for an empty one; their shapes; their names."""
+
+    datas: list[Data | None]
+    shapes: list[tuple[int, int]]
+    names: list[Any]
+
+
+def as_sources(given: Any, rank: int) -> Sources:
+    """Check a list or a dict of matrices. A list's sources are named by their positions."""
+    if isinstance(given, Sources):
+        return given
+    if isinstance(given, Mapping):
+        names, given = list(given), list(given.values())
+    elif isinstance(given, Sequence | np.ndarray) and getattr(given, "ndim", 3) == 3:
+        names = list(range(len(given)))
+    else:
+        raise TypeError(
+            f"sources must be a list or a dict of matrices, not {type(given).__name__}."
+        )
+    datas = [_as_source(raw, rank, f"source {n!r}") for n, raw in zip(names, given, strict=True)]
+    if not any(datas):
         raise ValueError("sources holds no data.")
-    first, width = next((i, data.shape[1]) for i, data in enumerate(sources) if data)
-    shapes = [data.shape if data else _shape(raw) for data, raw in zip(sources, given, strict=True)]
-    for i, (rows, columns) in enumerate(shapes):
+    first, width = next((n, data.shape[1]) for n, data in zip(names, datas, strict=True) if data)
+    shapes = [data.shape if data else _shape(raw) for data, raw in zip(datas, given, strict=True)]
+    for name, (rows, columns) in zip(names, shapes, strict=True):
         if rows and columns != width:
             raise ValueError(
-                f"sources must share their features, one in each column, but source {i} has "
-                f"{columns} and source {first} has {width}."
+                f"sources must share their features, one in each column, but source {name!r} has "
+                f"{columns} and source {first!r} has {width}."
             )
-    _check_labels(given)
-    if (
-        any(data and not data.local for data in sources)
-        and len({d.dtype for d in sources if d}) > 1
-    ):
-        raise TypeError("sources on Dask must all be float32, or none. Convert them with .astype.")
-    if len({data.dtype for data in sources if data}) > 1:
-        sources = [data and mapped(data, lambda x: x.astype(float, copy=False)) for data in sources]
-    return sources, [(rows, width) for rows, _ in shapes]
+    _check_labels(datas, names)
+    if len({data.dtype for data in datas if data}) > 1:
+        if any(data and not data.local for data in datas):
+            raise TypeError("sources on Dask must all be float32, or none. Convert with .astype.")
+        datas = [data and mapped(data, lambda x: x.astype(float, copy=False)) for data in datas]
+    return Sources(datas, [(rows, width) for rows, _ in shapes], names)
 
 
 def _shape(raw: Any) -> tuple[int, int]:
-    rows, columns = (*(raw.shape if isinstance(raw, Observed) else np.shape(raw)), 0)[:2]
+    raw = raw.values if isinstance(raw, Table) else raw
+    rows, columns = (*(raw.shape if hasattr(raw, "shape") else np.shape(raw)), 1, 0)[:2]
     return rows, columns
 
 
 def _as_source(raw: Any, rank: int, name: str) -> Data | None:
     try:
-        shape = getattr(raw, "shape", None) or (len(raw), 0)
-        if shape[0] == 0:
+        if getattr(raw, "shape", ())[:1] == (0,) or (isinstance(raw, list | tuple) and not raw):
             raise NoDataError
         return as_data(raw, rank, name=name)
     except NoDataError:
@@ -56,24 +69,32 @@ def _as_source(raw: Any, rank: int, name: str) -> Data | None:
         return None
 
 
-def _check_labels(given: Any) -> None:
-    frames = [(i, list(raw.columns)) for i, raw in enumerate(given) if is_frame(raw) and len(raw)]
-    for i, labels in frames[1:]:
-        for own, other in zip(labels, frames[0][1], strict=True):
+def column_labels(datas: Sequence[Data | None]) -> Sequence[Any] | None:
+    """Return the labels of the columns, from the first source that has any."""
+    return next((d.labels.columns for d in datas if d and d.labels.columns is not None), None)
+
+
+def _check_labels(datas: Sequence[Data | None], names: Sequence[Any]) -> None:
+    pairs = zip(names, datas, strict=True)
+    labelled = [(n, d.labels.columns) for n, d in pairs if d and d.labels.columns is not None]
+    for name, labels in labelled[1:]:
+        for own, other in zip(labels, labelled[0][1], strict=True):
             if own != other:
                 raise ValueError(
-                    f"sources must share their features in one order, but source {i} has "
-                    f"{own!r} where source {frames[0][0]} has {other!r}."
+                    f"sources must share their features in one order, but source {name!r} has "
+                    f"{own!r} where source {labelled[0][0]!r} has {other!r}."
                 )
 
 
-def warn_of_empty_source_lines(sources: Sequence[Data | None]) -> None:
+def warn_of_empty_source_lines(sources: Sources) -> None:
     """Warn of rows that have no known entry, and of columns that have none in any source."""
-    for i, data in enumerate(sources):
+    for name, data in zip(sources.names, sources.datas, strict=True):
         if data:
-            warn_of_empty_lines(data, [0], f"source {i}")
-    if len(empty := np.flatnonzero(sum(data.known_counts(1) for data in sources if data) == 0)):
-        warn(f"{len(empty)} columns have no data in any source (the first is {empty[0]}).")
+            warn_of_empty_lines(data, [0], f"source {name!r}")
+    counts = sum(data.known_counts(1) for data in sources.datas if data)
+    if len(empty := np.flatnonzero(counts == 0)):
+        first = Labels(None, column_labels(sources.datas)).of(1, empty[0])
+        warn(f"{len(empty)} columns have no data in any source (the first is {first!r}).")
 
 
 def typical_size(data: Data) -> float:

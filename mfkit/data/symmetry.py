@@ -10,6 +10,7 @@ from mfkit.data.base import Data
 from mfkit.data.build import as_data
 from mfkit.data.entries import stored
 from mfkit.data.intake import Observed
+from mfkit.data.labels import are_reordered
 from mfkit.data.stores.masked import GappedData
 from mfkit.support.arrays import epsilon, inner
 
@@ -47,6 +48,8 @@ def asymmetry(data: Data) -> float:
 def check_symmetric(data: Data, cure: str = "", name: str = "data") -> None:
     """Refuse data whose asymmetry is more than single precision's rounding could explain."""
     if (size := asymmetry(data)) > 30 * epsilon(np.float32):
+        if are_reordered(*data.labels):
+            raise ValueError(f"{name} has its columns in another order than its rows. Reindex it.")
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by {size:.2g} of its norm. "
             f"Use ({name} + {name}.T) / 2{cure}."

@@ -32,6 +32,10 @@ class Tile(ABC):
     def grams(self, entries: Array | None, other: Array) -> Array:
         """Return ``Σ weight · entry · y yᵀ``, with None for entries of 1: (strip, rank, rank)."""
 
+    def line_sums(self, entries: Array) -> Array:
+        """Return ``Σ weight · entry`` for each line of the strip, in float64: (1, strip)."""
+        raise NotImplementedError
+
     def weighted(self, entries: Array | None) -> Array:
         """Return `entries` times the weights."""
         if entries is None:
@@ -65,3 +69,7 @@ class DenseTile(Tile):
 
         weights = self.weighted(entries)
         return dense_grams(weights.T if self._flipped else weights, other)
+
+    def line_sums(self, entries: Array) -> Array:
+        sums = self.weighted(entries).sum(axis=0 if self._flipped else 1, dtype=np.float64)
+        return np.asarray(sums[None])

@@ -1,7 +1,6 @@
 """The heterogeneous autoencoder."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -83,15 +82,16 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def fit(self, sources: Sequence[Any], y: Any = None) -> Self:
-        """Train on a list of matrices that share their columns."""
+    def fit(self, sources: Any, y: Any = None) -> Self:
+        """Train on a list or a dict of matrices that share their columns."""
         self._network = self._architecture()
         options = {
             name: getattr(self, name) for name in ("learning_rate", "weight_decay", "averaging")
         }
         solver = for_role(Role.TRAINING)(**options)
-        checked = self._checked_sources(sources, self.n_hidden)
-        warn_of_empty_source_lines(checked)
+        given = self._checked_sources(sources, self.n_hidden)
+        warn_of_empty_source_lines(given)
+        checked = given.datas
         datas = [data for data in checked if data]
         count = sum(float(data.known_counts(0).sum()) for data in datas)
         mean = sum(data.total_sum for data in datas) / count
@@ -104,7 +104,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self._record(solve(problem, solver, seed=random, max_iter=self.max_iter, tol=0))
         blanks = (np.zeros((rows, self.n_hidden), np.float32) for rows, _ in self._shapes)
         pairs = [
-            self._apply(data, i)[:2] if data else (blank, blank)
+            self._apply(data, given.names[i])[:2] if data else (blank, blank)
             for i, (data, blank) in enumerate(zip(checked, blanks, strict=True))
         ]
         self.shared_embeddings_, self.unique_embeddings_ = map(list, zip(*pairs, strict=True))
@@ -129,16 +129,16 @@ class HeterogeneousAutoencoder(SourcesEstimator):
     def _scaled(self, data: Data) -> Data:
         return mapped(data, lambda values: (values / self._scale).astype(np.float32))
 
-    def _apply(self, data: Data, source: int | None) -> tuple[Array, ...]:
+    def _apply(self, data: Data, source: Any) -> tuple[Array, ...]:
         encoder = None if source is None else self._encoders.get(self._source(source))
         return self._network.run(self.result_.factors, encoder, self._scaled(data))
 
-    def transform(self, X: Any, source: int | None = None) -> Array:
+    def transform(self, X: Any, source: Any = None) -> Array:
         """Return the embeddings of rows of a source: shared plus unique, or for None, shared."""
         shared, unique, *_ = self._apply(self._new_rows(X), source)
         return np.asarray(shared + unique)
 
-    def predict(self, X: Any, source: int | None = None) -> Array:
+    def predict(self, X: Any, source: Any = None) -> Array:
         """Return every entry of the rows `X` of a source, within the range of the training data."""
         shared, unique, decoder, bias = self._apply(self._new_rows(X), source)
         return np.asarray(np.clip(self._scale * ((shared + unique) @ decoder + bias), *self._range))

@@ -9,16 +9,18 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from mfkit.core import Array, Block, Problem, check_count
+from mfkit.core import Array, Problem, check_count
 from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
-from mfkit.data import Observed, as_data, check_range
-from mfkit.data.entries import describe, is_frame, stored
-from mfkit.data.intake.checks import NoDataError, is_dask
+from mfkit.data import Data, Observed, as_data
+from mfkit.data.build import as_data_or_empty, describe_gaps
+from mfkit.data.intake.checks import is_dask
 from mfkit.data.intake.convert import as_matrix
+from mfkit.data.intake.tables import Table, as_table
+from mfkit.estimators.features import check_features, feature_labels, record_features
 from mfkit.support.errors import warn
 
 
@@ -26,48 +28,48 @@ class Estimator(BaseEstimator):
     """The base of all of mfkit's estimators."""
 
     _takes_dask = False
+    #: Whether the fit was to an `Observed`, so that new sparse rows list their known entries too.
+    _fitted_observed = False
 
-    def _validated(
-        self, given: Any, *, reset: bool, rank: int = 0, nonnegative: bool = False
-    ) -> Any:
-        """Check or record the features of `given`, and return it as a matrix or an `Observed`.
+    def _fitted_data(self, given: Any, rank: int, *, nonnegative: bool = False) -> Data:
+        """Check the matrix for a fit of rank `rank`, and record its features."""
+        table = self._table(given)
+        data = self._checked(as_data(table, rank, name="X"), nonnegative)
+        record_features(self, data.shape[1], table.labels.columns)
+        self._fitted_observed = isinstance(table.values, Observed)
+        return data
 
-        It is refused, before it is converted, if factors of rank `rank` cannot fit.
-        """
-        if not reset:
-            check_is_fitted(self)
-        if is_dask(given) and self._takes_dask:
-            data = as_data(given, rank, name="X")
-            validate_data(self, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
-            check_range(data, 0, np.inf, f"{type(self).__name__} needs nonnegative data", "X")
-            return data
-        raw = given.sparse if isinstance(given, Observed) else given
-        # scikit-learn words the errors that its users know. It would drop a mask, though,
-        # and would not name a faulty column.
-        if (
-            is_frame(raw)
-            or is_dask(raw)
-            or isinstance(raw, np.ma.MaskedArray | np.matrix)
-            or scipy.sparse.issparse(raw)
-        ):
-            matrix = as_matrix("X", raw, rank)
-        else:
-            matrix = check_array(raw, dtype=[np.float64, np.float32], ensure_all_finite=False)
-        validate_data(self, raw if is_frame(raw) else matrix, reset=reset, skip_check_array=True)
-        if (infinite := np.isinf(stored(matrix))).any():
-            raise ValueError(f"X has {describe(matrix, infinite, 'infinite', raw)}.")
-        takes_gaps = self.__sklearn_tags__().input_tags.allow_nan
-        if not takes_gaps and (gaps := np.isnan(stored(matrix))).any():
+    def _new_rows(self, given: Any, *, nonnegative: bool = False) -> Data:
+        """Check rows against the fitted features. They may have no known entry."""
+        check_is_fitted(self)
+        table = self._table(given)
+        if len(getattr(table.values, "shape", ())) == 2:
+            check_features(self, table.values.shape[1], table.labels.columns)
+        if self._fitted_observed and scipy.sparse.issparse(table.values):
+            table = table._replace(values=Observed(table.values))
+        return self._checked(as_data_or_empty(table, 0, name="X"), nonnegative)
+
+    def _table(self, given: Any) -> Table:
+        table = as_table("X", given)
+        if is_dask(table.values) and not self._takes_dask:
+            as_matrix("X", table.values, 0)  # refuses it
+        # scikit-learn words the errors that its users know. It would drop a mask, though.
+        special = isinstance(given, Observed | np.ma.MaskedArray | np.matrix)
+        if special or table.values is not given or is_dask(given) or scipy.sparse.issparse(given):
+            return table
+        return Table(check_array(given, dtype=[np.float64, np.float32], ensure_all_finite=False))
+
+    def _checked(self, data: Data, nonnegative: bool) -> Data:
+        name = type(self).__name__
+        if not (data.complete or self.__sklearn_tags__().input_tags.allow_nan):
             raise ValueError(
-                f"X has {describe(matrix, gaps, 'missing (NaN)', raw)}, but "
-                f"{type(self).__name__} needs every entry. Fill in the missing ones."
+                f"X has {describe_gaps(data)}, but {name} needs every entry. Fill the gaps first."
             )
-        if nonnegative and (negative := stored(matrix) < 0).any():
+        if nonnegative and data.extremes[0] < 0:
             raise ValueError(
-                f"Negative values in data passed to {type(self).__name__}: X has "
-                f"{describe(matrix, negative, 'negative', raw)}."
+                f"Negative values in data passed to {name}: X has {data.describe('negative')}."
             )
-        return Observed(matrix) if isinstance(given, Observed) else matrix
+        return data
 
     def _seed(self) -> np.random.Generator:
         state = self.random_state
@@ -77,10 +79,17 @@ class Estimator(BaseEstimator):
 
     def _run(self, problem: Problem) -> Result:
         """Solve `problem` with this estimator's options, and record the result."""
-        options: dict[str, Any] = {"init": self.init, "max_iter": self.max_iter, "tol": self.tol}
+        options: dict[str, Any] = {
+            "init": self._start(),
+            "max_iter": self.max_iter,
+            "tol": self.tol,
+        }
         result = solve(problem, self.solver, seed=self._seed(), **options)
         self._record(result)
         return result
+
+    def _start(self) -> Any:
+        return self.init
 
     def _record(self, result: Result) -> None:
         """Keep the result, and say if the run was cut short."""
@@ -120,12 +129,12 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def top_features(self, count: int = 10, *, names: Any = None) -> list[list[Any]]:
         """Return the features that weigh most in each component, such as a topic's top words.
 
-        They are called by `names`, or else by the columns of the DataFrame that was fitted, or
+        They are called by `names`, or else by the labels of the table that was fitted, or
         else by their index.
         """
         check_is_fitted(self)
         size = self.n_features_in_
-        labels = list(getattr(self, "feature_names_in_", range(size)) if names is None else names)
+        labels = list((feature_labels(self) or range(size)) if names is None else names)
         if len(labels) != size:
             raise ValueError(f"names must have one entry for each of {size} features.")
         order = np.argsort(-self.components_, axis=1, kind="stable")[
@@ -134,22 +143,16 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         rows = zip(self.components_, order, strict=True)
         return [[labels[j] for j in best if weights[j] > 0] for weights, best in rows]
 
-    def _transformed(self, X: Any, code: Callable[[Any], Result]) -> Array:
+    def _transformed(self, X: Any, code: Callable[[Data], Result]) -> Array:
         """Return the W that `code` finds for the rows of `X`."""
-        given = self._validated(X, reset=False, nonnegative=True)
+        data = self._new_rows(X, nonnegative=True)
         regularizer = as_regularizer("regularizer_W", self.regularizer_W)
         if not regularizer.separates("embedding"):
             warn(
                 f"{regularizer!r} ties the rows of W together, so each row's result depends on "
                 "the other rows of X and their order. fit_transform gives W for the fitted rows."
             )
-        try:
-            return np.asarray(code(given).factors.left)
-        except NoDataError:  # as such rows fare among others
-            warn("the rows of X have no data, so their factors say nothing.")
-            dtype = getattr(given, "sparse", given).dtype
-            nothing = np.zeros((len(self.components_), given.shape[0]), dtype)
-            return Block("left", nothing.shape, regularizer).project(nothing).T
+        return np.asarray(code(data).factors.left)
 
     def _product(self, X: Any) -> Array:
         check_is_fitted(self)

@@ -1,45 +1,82 @@
 """New rows against known components: the solve behind every `transform`."""
 
-import math
-from collections.abc import Callable
+import dataclasses
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from mfkit.core import Alternating, FirstOf, Point, QuadraticModel, Update, epsilon
-from mfkit.core.discovery import registry
-from mfkit.core.run.driver import WINDOW, State
-from mfkit.core.run.result import Result, uninterrupted
+from mfkit.core import Array, Budget, OuterLoop, Point, Problem, Role, epsilon, for_role
+from mfkit.core.run.driver import WINDOW
+from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import solve
-from mfkit.losses import Squared
 from mfkit.problems import TwoFactorProblem
+
+MAX_ITER = 1000
 
 
 def encode(problem: TwoFactorProblem) -> Result:
-    """Solve a problem whose right factor is fixed, tightly and with no randomness."""
-    left, right = problem.blocks
-    data, components = problem.data, right.fill(np.empty((0, right.shape[1]), problem.data.dtype))
-    # Each row starts at its own best multiple of the sum of the components.
-    ones = np.ones(left.shape, data.dtype)
-    fit = QuadraticModel(Point([components]).gram(0), data.cross(0, components))
-    scale = np.maximum(fit.cross.sum(axis=0), 0) / (fit.gram.sum() or 1.0)
-    start = (scale * ones).T, components
-    exact = Alternating(FirstOf("anls", "accelerated-gradient"))
-    # With bounded curvature that is not the true one, exact steps crawl without momentum.
-    crawls = problem.fit.shares_gram and problem.fit.target_norm is None
-    solver = "auto" if crawls or left.closed_form is None or not left.regularizer.convex else exact
-    tol = epsilon(data.dtype) ** 0.6
-    # Least squares is solved by one step, so there is no need to wait for ten flat ones.
-    anls = registry.resolve("updates", "anls", Update, "an update")
-    at_once = isinstance(problem.fit.loss, Squared) and anls.accepts(problem, left.movable)
-    stop = _first_flat_step(tol / WINDOW) if at_once and solver is exact else None
-    return uninterrupted(solve(problem, solver, init=start, tol=tol, max_iter=500, callback=stop))
+    """Solve a problem whose right factor is fixed, tightly for each row and with no randomness."""
+    loop, ends_at_once = for_role(Role.CODING)(problem)
+    watch = _RowWatch(problem, loop, 1 if ends_at_once else WINDOW)
+    options: dict[str, Any] = {"tol": 0, "max_iter": MAX_ITER, "callback": lambda _: watch.done}
+    result = uninterrupted(solve(problem, watch, init=_start(problem), **options))
+    if result.status == Status.DIVERGED:
+        warnings.warn(f"Coding the rows failed. {result.status.message}", ConvergenceWarning, 3)
+        return result
+    if not watch.done and (count := watch.count_moving(1e3)):
+        message = (
+            f"Coding {count} of the {problem.data.shape[0]} rows did not converge in {MAX_ITER} "
+            "iterations, so their coefficients are not the best ones."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    # The lowest total may be an earlier one, where a loud row's rounding hides a quiet row's gain.
+    objective, error, _ = problem.evaluate(watch.last)
+    return dataclasses.replace(
+        result, factors=problem.pack(watch.last), objective=objective, relative_error=error
+    )
 
 
-def _first_flat_step(tol: float) -> Callable[[State], bool]:
-    objectives = [math.inf]
+def _start(problem: TwoFactorProblem) -> tuple[Array, Array]:
+    """Start each row at its own best multiple of the sum of the components."""
+    (left, right), data = problem.blocks, problem.data
+    components = right.fill(np.empty((0, right.shape[1]), data.dtype))
+    total = components.sum(axis=0, keepdims=True)
+    scale = np.maximum(data.cross(0, total), 0) / (np.sum(total**2) or 1.0)
+    return np.repeat(scale.T, left.shape[0], axis=1), components
 
-    def stop(state: State) -> bool:
-        objectives.append(state.objective)
-        return objectives[-2] - objectives[-1] <= tol * objectives[-1]
 
-    return stop
+@dataclass(eq=False)
+class _RowWatch(OuterLoop):
+    """Runs `loop`, and notes when the loss of every row has been flat for `steps` steps."""
+
+    problem: TwoFactorProblem
+    loop: OuterLoop
+    steps: int
+    done: bool = False
+    _recent: list[Array] = field(default_factory=list)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
+        self.last, self._first = point, self._row_losses(point)
+        return self.loop.init(problem, point, budget)
+
+    def step(self, problem: Problem, point: Point, state: Any) -> Point:
+        self.last = self.loop.step(problem, point, state)
+        if self.loop.settled(state):
+            self._recent = [*self._recent[-self.steps :], self._row_losses(self.last)]
+            self.done = len(self._recent) > self.steps and not self.count_moving(1.0)
+        return self.last
+
+    def _row_losses(self, point: Point) -> Array:
+        return self.problem.fit.model(point, 0).column_values(point[0])
+
+    def count_moving(self, leniency: float) -> int:
+        """Count the rows whose loss still changes by more than `leniency` times the tolerance."""
+        eps, now = epsilon(self.problem.data.dtype), self._recent[-1]
+        allowed = eps**0.7 * np.abs(now) + 4 * eps * np.abs(self._first)
+        return int(np.count_nonzero(np.ptp(self._recent, axis=0) > leniency * allowed))
+
+    def __repr__(self) -> str:
+        return repr(self.loop)

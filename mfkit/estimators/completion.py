@@ -9,20 +9,22 @@ import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mfkit.core import Array, check_choice, check_count, check_number
+from mfkit.core import Array, Role, check_choice, check_count, check_number
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
-from mfkit.data import Data, as_data
-from mfkit.data.build import mapped
+from mfkit.data import Data
 from mfkit.data.holdout import hold_out, known_entries, predict
 from mfkit.estimators.base import Estimator
 from mfkit.estimators.coding import encode
+from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import ignoring, warn
 
 # The search for the strength steps down by this factor, at most this many times.
 _STEP, _MOST_STEPS = 1.5, 40
+# A weaker prior on the offsets would make their Gram matrices ill-conditioned.
+_LEAST_PRIOR = 0.01
 
 
 class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
@@ -38,7 +40,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         The penalty ``l2/2`` on the squares of W and H. "auto" hides a tenth of the known entries,
         lowers the strength while that predicts them better, and then refits on all entries.
     offsets : bool
-        Fit the mean and the offsets. They are shrunk as if by three more entries at the mean.
+        Fit the mean and the offsets. They are shrunk as if by three more entries at the mean, or
+        by fewer where they are large beside the rest of the data.
     solver, max_iter, tol
         As for `mfkit.solve`.
     random_state : int, RandomState or Generator, optional
@@ -52,6 +55,10 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     l2_ : float
     result_ : Result
     """
+
+    _priors = (USUAL_PRIOR, USUAL_PRIOR)
+    _row_shifts: Any = 0.0
+    _column_shifts: Any = 0.0
 
     def __init__(
         self,
@@ -80,12 +87,12 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _fit(self, X: Any) -> Data:
         """Learn from `X`, and return it as it was checked."""
         rank, random = check_count("n_components", self.n_components), self._seed()
-        given = as_data(self._validated(X, reset=True, rank=rank), rank, name="X")
-        if given.complete and scipy.sparse.issparse(X):
+        given = self._fitted_data(X, rank)
+        if given.complete and scipy.sparse.issparse(given.matrix):
             warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")
         count = float(given.known_counts(0).sum())
-        self.mean_ = given.mean if self.offsets else 0.0
-        data, start = self._centred(given), None
+        by_row = self._estimate_offsets(given)
+        data, start = self._centred(given, by_row), None
         self._spread = math.sqrt(data.squared_norm / count) or 1.0
         if isinstance(self.l2, str):
             check_choice("l2", self.l2, ["auto"])
@@ -100,26 +107,53 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if not self._interrupted:
             self._left = self._encode(data)
         self.embedding_, self.components_ = self._left[:, :rank], self._right[:rank]
-        self.row_offsets_, self.column_offsets_ = (np.zeros(n, data.dtype) for n in data.shape)
+        self.row_offsets_ = by_row.astype(data.dtype)
+        self.column_offsets_ = np.full(data.shape[1], self._column_shifts, data.dtype)
         if self.offsets:
-            self.row_offsets_ = self._left[:, rank] * self._right[rank, 0]
-            self.column_offsets_ = self._right[rank + 1] * self._left[0, rank + 1]
+            self.row_offsets_ += self._left[:, rank] * self._right[rank, 0]
+            self.column_offsets_ += self._right[rank + 1] * self._left[0, rank + 1]
+        self._row_shifts = by_row
         return given
 
-    def _centred(self, data: Data) -> Data:
-        return mapped(data, lambda values: values - self.mean_) if self.mean_ else data
+    def _estimate_offsets(self, data: Data) -> Array:
+        """Set the mean and the columns' shifts, and return those of the rows.
 
-    def _constant(self, strength: float, length: int) -> Array:
-        """Return the known half of an offset. Its size sets how far the penalty shrinks that."""
-        return np.full(length, math.sqrt(strength / 3 if strength else self._spread))
+        Offsets that are large beside the rest of the data are taken out before the fit, as shifts.
+        The fit then only corrects them.
+        """
+        self.mean_, self._column_shifts, self._priors = 0.0, 0.0, (USUAL_PRIOR, USUAL_PRIOR)
+        if not self.offsets:
+            return np.zeros(data.shape[0])
+        self.mean_, rows, columns, self._priors = estimate_offsets([data])
+        self._column_shifts = columns * (self._priors[1] < USUAL_PRIOR)
+        return rows * (self._priors[0] < USUAL_PRIOR)
+
+    def _centred(self, data: Data, row_shifts: Array) -> Data:
+        return less_offsets(data, row_shifts, self._shifted_means)
+
+    @property
+    def _shifted_means(self) -> Array:
+        return np.full(self.n_features_in_, self.mean_ + self._column_shifts)
+
+    def _constant(self, strength: float, side: int, length: int) -> Array:
+        """Return the constant vector by which a learned one is multiplied to give an offset.
+
+        A larger constant means that L2 shrinks the offset less.
+        """
+        # A weak penalty means little noise, and then the offsets need little shrinking either.
+        noise_share = min(strength / (self._spread * math.sqrt(self.n_components)), 1.0)
+        prior = max(self._priors[side] * noise_share, _LEAST_PRIOR)
+        return np.full(length, math.sqrt(strength / prior if strength else self._spread))
 
     def _problem(self, data: Data, strength: float, right: Array | None = None) -> Factorization:
         rank, fixed = self.n_components, dict[str, Any]()
         if self.offsets:
-            fixed["left"] = {rank + 1: self._constant(strength, data.shape[0])}
-            fixed["right"] = {rank: self._constant(strength, data.shape[1])}
+            fixed["left"] = {rank + 1: self._constant(strength, 1, data.shape[0])}
+            fixed["right"] = {rank: self._constant(strength, 0, data.shape[1])}
         if right is not None:
             fixed["right"] = right
+            if self.offsets:
+                fixed["left"] = {rank + 1: np.full(data.shape[0], self._left[0, rank + 1])}
         penalty = L2(strength)
         return Factorization(
             data, rank + 2 * self.offsets, left=penalty, right=penalty, fixed=fixed
@@ -129,7 +163,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self, data: Data, strength: float, start: Any, random: Any, max_iter: int, tol: float
     ) -> Result:
         problem = self._problem(data, strength)
-        start = "svd" if start is None else self._restarted(problem, start, random)
+        start = Role.SINGULAR_START if start is None else self._restarted(problem, start, random)
         with ignoring("components vanished"):  # a rank that the penalty lowers is no fault here
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
 
@@ -172,19 +206,20 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Learn from `X`, and return it as a dense table with its gaps filled."""
-        return self._filled(self._fit(X), self._left)
+        return self._filled(self._fit(X), self._left, self._row_shifts)
 
     def transform(self, X: Any) -> Array:
         """Return new rows as a dense table, with their gaps filled from the learned columns."""
-        given = self._validated(X, reset=False)
-        if isinstance(given, np.ndarray) and np.isnan(given).all():
-            return np.tile(self.mean_ + self.column_offsets_, (len(given), 1)).astype(given.dtype)
-        data = as_data(given, self.n_components, name="X")
-        return self._filled(data, self._encode(self._centred(data)))
+        data = self._new_rows(X)
+        shifts = np.zeros(data.shape[0])
+        if self._priors[0] < USUAL_PRIOR:
+            shifts = row_offsets(data, self._shifted_means, self._priors[0])
+        return self._filled(data, self._encode(self._centred(data, shifts)), shifts)
 
-    def _filled(self, data: Data, left: Array) -> Array:
+    def _filled(self, data: Data, left: Array, row_shifts: Array) -> Array:
         table, entries = left @ self._right.astype(left.dtype), known_entries(data)
-        table += self.mean_
+        table += self._shifted_means
+        table += row_shifts[:, None]
         table[entries.rows, entries.columns] = entries.values
         return np.asarray(table)
 
@@ -199,7 +234,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
             ):
                 raise ValueError(f"{name} must be integers from 0 to {limit - 1}.")
         values = predict((self._left, self._right), rows.ravel(), columns.ravel())
-        return np.asarray(values.reshape(rows.shape) + self.mean_)
+        shifts = np.broadcast_to(self._row_shifts, limits[0])[rows] + self._shifted_means[columns]
+        return np.asarray(values.reshape(rows.shape) + shifts, values.dtype)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -8,18 +8,15 @@ import numpy as np
 from mfkit.core import Array, Point, check_count
 from mfkit.core.run.result import uninterrupted
 from mfkit.core.run.solve import solve
-from mfkit.data import Data, as_data
-from mfkit.data.holdout import known_entries
+from mfkit.data import Data
 from mfkit.estimators.coding import encode
+from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
 from mfkit.estimators.sources import SourcesEstimator
 from mfkit.fits import fit_for
 from mfkit.losses import Squared
 from mfkit.problems import Factorization, HeterogeneousFactorization
 from mfkit.regularizers import L2
-from mfkit.support.errors import ignoring
-
-# An offset is shrunk as if by this many more entries at the mean.
-_PRIOR = 3.0
+from mfkit.support.errors import warn
 
 
 class SourceFit(NamedTuple):
@@ -37,7 +34,7 @@ class HeterogeneousMF(SourcesEstimator):
     Parameters
     ----------
     n_shared : int
-    n_unique : int or list of int
+    n_unique : int, or a list or dict of int
     loss, l2, balance
         As for `HeterogeneousFactorization`.
     offsets : bool
@@ -61,6 +58,8 @@ class HeterogeneousMF(SourcesEstimator):
         The paper's heterogeneity index: for each sample, the ℓ1 norm of its unique part.
     result_ : Result
     """
+
+    _row_prior = USUAL_PRIOR
 
     def __init__(
         self,
@@ -89,17 +88,18 @@ class HeterogeneousMF(SourcesEstimator):
         self.tol = tol
         self.random_state = random_state
 
-    def fit(self, sources: Sequence[Any], y: Any = None) -> Self:
-        """Learn from a list of matrices that share their columns."""
-        datas = self._checked_sources(sources, check_count("n_shared", self.n_shared))
-        self.column_offsets_ = self._column_offsets([data for data in datas if data])
+    def fit(self, sources: Any, y: Any = None) -> Self:
+        """Learn from a list or a dict of matrices that share their columns."""
+        given = self._checked_sources(sources, check_count("n_shared", self.n_shared))
+        datas = given.datas
+        self._estimate_offsets([data for data in datas if data])
         centred = [
-            self._centred(data) if data else (np.full(shape, np.nan), np.zeros(shape[0]))
+            self._centred(data) if data else (None, np.zeros(shape[0]))
             for data, shape in zip(datas, self._shapes, strict=True)
         ]
-        residuals, self.row_offsets_ = map(list, zip(*centred, strict=True))
-        with ignoring("source .* has no data"):  # empty sources have been reported
-            problem = self._problem(residuals, self.n_unique, balance=self.balance)
+        self.row_offsets_ = [offsets for _, offsets in centred]
+        residuals = given._replace(datas=[data for data, _ in centred])
+        problem = self._problem(residuals, self.n_unique, balance=self.balance)
         factors = self._run(problem).factors
         self.shared_components_, self.unique_components_ = factors[:2]
         self.shared_scores_, self.unique_scores_ = factors[2:]
@@ -113,37 +113,22 @@ class HeterogeneousMF(SourcesEstimator):
         ]
         return self
 
-    def _problem(self, sources: list[Any], rank: Any, **options: Any) -> HeterogeneousFactorization:
+    def _problem(self, sources: Any, rank: Any, **options: Any) -> HeterogeneousFactorization:
         options |= {"unique_rank": rank, "loss": self.loss, "l2": self.l2}
         return HeterogeneousFactorization(sources, self.n_shared, **options)
 
-    def _column_offsets(self, datas: list[Data]) -> Array:
-        width = datas[0].shape[1]
-        if not self.offsets:
-            return np.zeros(width, datas[0].dtype)
-        lists, counts = [known_entries(d) for d in datas], sum(d.known_counts(1) for d in datas)
-        mean = sum(entries.values.sum(dtype=float) for entries in lists) / np.sum(counts)
-        offsets = np.full(width, mean)
-        for _ in range(10):
-            sums = np.zeros(width)
-            for data, (rows, columns, values) in zip(datas, lists, strict=True):
-                by_row = _row_offsets(data, rows, values - offsets[columns])
-                sums += np.bincount(columns, values - mean - by_row[rows], width)
-            offsets = mean + sums / (counts + _PRIOR)
-        return offsets.astype(datas[0].dtype)
+    def _estimate_offsets(self, datas: list[Data]) -> None:
+        self.column_offsets_ = np.zeros(datas[0].shape[1], datas[0].dtype)
+        if self.offsets:
+            mean, _, columns, (self._row_prior, _) = estimate_offsets(datas)
+            self.column_offsets_ += mean + columns
 
     def _centred(self, data: Data) -> tuple[Data, Array]:
         """Return the data less its offsets, and those of its rows."""
         if not self.offsets:
             return data, np.zeros(data.shape[0], data.dtype)
-        entries = known_entries(data)
-        values = entries.values - self.column_offsets_[entries.columns]
-        by_row = _row_offsets(data, entries.rows, values).astype(data.dtype)
-        if data.lists_entries:
-            return entries._replace(values=values - by_row[entries.rows]).as_data(
-                data.shape
-            ), by_row
-        return as_data(data.with_gaps() - by_row[:, None] - self.column_offsets_, 0), by_row
+        by_row = row_offsets(data, self.column_offsets_, self._row_prior).astype(data.dtype)
+        return less_offsets(data, by_row, self.column_offsets_), by_row
 
     def _explained(self, data: Data, i: int) -> tuple[float, float]:
         fit = fit_for(data, Squared())
@@ -153,23 +138,23 @@ class HeterogeneousMF(SourcesEstimator):
         after_shared, after_both = (fit.measure(point).relative_error ** 2 for point in points)
         return (1 - after_shared, after_shared - after_both) if data.squared_norm else (0.0, 0.0)
 
-    def shared_reconstruction(self, source: int) -> Array:
+    def shared_reconstruction(self, source: Any) -> Array:
         """Return the shared part of a fitted source."""
         return np.asarray(self.shared_scores_[self._source(source)] @ self.shared_components_)
 
-    def unique_reconstruction(self, source: int) -> Array:
+    def unique_reconstruction(self, source: Any) -> Array:
         """Return the unique part of a fitted source."""
         i = self._source(source)
         return np.asarray(self.unique_scores_[i] @ self.unique_components_[i])
 
-    def reconstruction(self, source: int) -> Array:
+    def reconstruction(self, source: Any) -> Array:
         """Return every entry of a fitted source: both parts and the offsets."""
         parts = self.shared_reconstruction(source) + self.unique_reconstruction(source)
-        return np.asarray(parts + self.row_offsets_[source][:, None] + self.column_offsets_)
+        return np.asarray(
+            parts + self.row_offsets_[self._source(source)][:, None] + self.column_offsets_
+        )
 
-    def transform(
-        self, X: Any, source: int | None = None, *, n_unique: int | None = None
-    ) -> SourceFit:
+    def transform(self, X: Any, source: Any = None, *, n_unique: int | None = None) -> SourceFit:
         """Fit new rows of the fitted source `source` or, for None, the rows of a new source.
 
         A new source learns `n_unique` unique components, by default as many as any other has.
@@ -178,21 +163,23 @@ class HeterogeneousMF(SourcesEstimator):
         shared = self.shared_components_
         if source is None:
             rank = max(map(len, self.unique_components_)) if n_unique is None else n_unique
+            if data.known_share == 0:
+                warn("the rows of X have no data, so their factors are zero.")
+                scores = (np.zeros((data.shape[0], k), data.dtype) for k in (len(shared), rank))
+                return SourceFit(
+                    next(scores), next(scores), np.zeros((rank, data.shape[1])), by_row
+                )
             problem = self._problem([data], rank, shared=shared)
             result = solve(problem, seed=0, max_iter=self.max_iter, tol=self.tol)
             new = uninterrupted(result).factors
             return SourceFit(new.shared_scores[0], new.unique_scores[0], new.unique[0], by_row)
-        unique = self.unique_components_[self._source(source)]
-        known, penalty = np.vstack([shared, unique]), L2(self._l2.get(source, self.l2))
+        unique = self.unique_components_[position := self._source(source)]
+        known, penalty = np.vstack([shared, unique]), L2(self._l2.get(position, self.l2))
         coding = Factorization(
             data, len(known), left=penalty, loss=self.loss, fixed={"right": known}
         )
         scores = encode(coding).factors.left
         return SourceFit(scores[:, : len(shared)], scores[:, len(shared) :], unique, by_row)
-
-
-def _row_offsets(data: Data, rows: Array, values: Array) -> Array:
-    return np.asarray(np.bincount(rows, values, data.shape[0]) / (data.known_counts(0) + _PRIOR))
 
 
 def _batches(rows: Array) -> list[Array]:

@@ -13,6 +13,7 @@ from mfkit.core.discovery import registry
 from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
 from mfkit.data import as_dense
+from mfkit.data.intake.checks import check_factors_fit
 from mfkit.estimators.base import Decomposition
 from mfkit.estimators.coding import encode
 from mfkit.losses import BetaDivergence, Squared
@@ -49,7 +50,7 @@ class NMF(Decomposition):
     verbose : int
         Show a progress bar.
     shuffle : bool
-        Accepted for compatibility. Components are always visited in order.
+        Accepted for compatibility. The solver decides the order of the components.
     regularizer_W, regularizer_H : Regularizer, optional
         Added to the nonnegativity and the elastic net.
     n_init : int
@@ -110,8 +111,9 @@ class NMF(Decomposition):
         """Learn the components of `X`, and return W. `W` and `H` start ``init="custom"``."""
         start = self._custom_start(W, H)
         rank = self._rank(start)
-        given = self._validated(X, reset=True, rank=rank or 0, nonnegative=True)
+        given = self._fitted_data(X, rank or 1, nonnegative=True)
         (m, n), rank = given.shape, rank or given.shape[1]
+        check_factors_fit(given, rank, given.dtype)
         alpha_h = self.alpha_W if self.alpha_H == "same" else self.alpha_H
         left, right = self._regularizer("W", self.alpha_W, n), self._regularizer("H", alpha_h, m)
         problem = Factorization(given, rank, left=left, right=right, loss=self._loss())
@@ -144,6 +146,7 @@ class NMF(Decomposition):
             init = "nndsvd" if count == 1 and problem.rank <= min(problem.data.shape) else "random"
             # Multiplicative updates are slow to leave a zero.
             init = "nndsvdar" if init == "nndsvd" and self.solver == "mu" else init
+            init = registry.built_in("initializers", init)
         if isinstance(init, str):
             check_choice("init", init, ["custom", *registry.available("initializers")])
         solver = "hals" if self.solver == "cd" else self.solver

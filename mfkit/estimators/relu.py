@@ -55,7 +55,7 @@ class ReLUDecomposition(Decomposition):
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Learn the components of `X`, and return W, of shape (n_samples, n_components)."""
         rank = check_count("n_components", self.n_components)
-        given = self._validated(X, reset=True, rank=rank, nonnegative=True)
+        given = self._fitted_data(X, rank, nonnegative=True)
         problem = ReLUFactorization(given, rank, left=self.regularizer_W, right=self.regularizer_H)
         result = self._run(problem)
         self.components_ = result.factors.right

@@ -8,7 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.base import ClusterMixin
 
 from mfkit.core import check_choice, check_count
+from mfkit.core.discovery import registry
+from mfkit.data import as_data
 from mfkit.data.graphs import as_affinity, neighbor_graph, normalized
+from mfkit.data.intake.tables import Table
+from mfkit.data.labels import Labels
 from mfkit.estimators.base import Estimator
 from mfkit.problems import SymmetricFactorization
 from mfkit.regularizers import NonNegative
@@ -71,7 +75,7 @@ class SymmetricNMF(ClusterMixin, Estimator):
         rank = check_count("n_clusters", self.n_clusters)
         check_choice("affinity", self.affinity, ["nearest_neighbors", "precomputed"])
         precomputed = self.affinity == "precomputed"
-        given = self._validated(X, reset=True, rank=rank, nonnegative=precomputed)
+        given = self._fitted_data(X, rank, nonnegative=precomputed)
         if rank > given.shape[0]:
             raise ValueError(f"n_clusters={rank} exceeds n_samples={given.shape[0]}.")
         if precomputed:
@@ -79,7 +83,8 @@ class SymmetricNMF(ClusterMixin, Estimator):
         else:
             graph = neighbor_graph(given, self.n_neighbors, self_tuning=True)
         self.affinity_matrix_ = normalized(graph) if self.normalize else graph
-        problem = SymmetricFactorization(self.affinity_matrix_, rank, regularizer=NonNegative())
+        nodes = as_data(Table(self.affinity_matrix_, Labels(*[given.labels.rows] * 2)), 0)
+        problem = SymmetricFactorization(nodes, rank, regularizer=NonNegative())
         _warn_of_parts(graph, rank)
         result = self._run(problem)
         factor = result.factors.left
@@ -89,6 +94,10 @@ class SymmetricNMF(ClusterMixin, Estimator):
         sums, uniform = factor.sum(axis=1, keepdims=True), np.full_like(factor, 1 / rank)
         self.memberships_ = np.divide(self.embedding_, sums, out=uniform, where=sums > 0)
         return self
+
+    def _start(self) -> Any:
+        default = isinstance(self.init, str) and self.init == "spectral"
+        return registry.built_in("initializers", self.init) if default else self.init
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -19,6 +19,9 @@ from mfkit.fits.base import Fit, product_cross
 from mfkit.losses import Squared
 from mfkit.support.errors import call_part
 
+# Where the loss is flat or concave, Newton's method keeps this share of the safe curvature.
+_LEAST_CURVATURE = 1e-4
+
 
 class EntrywiseFit(Fit):
     """A loss other than the squared one, or data with gaps or weights.
@@ -89,6 +92,7 @@ class _EntrywiseModel(Model):
     fit: EntrywiseFit
     point: Point
     side: int
+    newton: bool = False
     _lipschitz: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -102,6 +106,17 @@ class _EntrywiseModel(Model):
     def value(self, x: Array) -> float:
         point = self.point if x is self.point[self.side] else self.point.replace(self.side, x)
         return self.fit.measure(point).objective
+
+    def column_values(self, x: Array) -> Array:
+        (values,) = self.fit.gather(self.side, _line_costs, [x], [self.other])
+        return np.asarray(values[0] + np.sum(self._linear * x, axis=0, dtype=np.float64))
+
+    def for_newton(self) -> Model:
+        return _EntrywiseModel(self.fit, self.point, self.side, newton=True)
+
+    @property
+    def _shares_gram(self) -> bool:
+        return self.fit.shares_gram and not self.newton
 
     def gradient(self, x: Array) -> Array:
         (gradient,) = self.fit.gather(self.side, _gradient, [x], [self.other])
@@ -142,11 +157,11 @@ class _EntrywiseModel(Model):
                 return use(QuadraticModel(grams, last), strip)
             return use(QuadraticModel.touching(grams, x[:, strip], last + linear), strip)
 
-        job = fit.bind(_quadratic, fit.slope)
+        job = fit.bind(_quadratic, fit.slope, self.newton)
         return fit.visited.map_strips(self.side, job, [x], [self.other], finish)
 
     def quadratic(self, x: Array) -> QuadraticModel:
-        if self.fit.shares_gram:
+        if self._shares_gram:
             return QuadraticModel.touching(self._shared_gram(), x, self.gradient(x))
         strips = self._map_quadratics(x, lambda quadratic, strip: quadratic)
         grams, crosses = [s.gram for s in strips], [s.cross for s in strips]
@@ -158,7 +173,7 @@ class _EntrywiseModel(Model):
         return self.quadratic(x) if self.fit.shares_gram or small else self
 
     def by_columns(self, x: Array, improve: Improve) -> Array:
-        if self.fit.shares_gram:
+        if self._shares_gram:
             return super().by_columns(x, improve)
         return np.concatenate(self._map_quadratics(x, improve), axis=1)
 
@@ -193,6 +208,12 @@ def _stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> 
     return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
 
 
+def _line_costs(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
+    predicted = tile.predict(x, y)
+    costs = loss.value(tile.values, predicted)
+    return (tile.line_sums(costs - slope * predicted if slope else costs),)
+
+
 def _overlap(tile: Tile, x: Array, y: Array) -> tuple[float, float]:
     predicted = tile.predict(x, y)
     weighted = tile.weighted(predicted)
@@ -225,12 +246,18 @@ def _hessian(
     return (tile.pull(entries, y),)
 
 
-def _quadratic(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, Array]:
+def _quadratic(
+    loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array
+) -> tuple[Array, Array]:
     """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
     if type(loss) is Squared:
         return tile.grams(None, y), tile.pull(tile.values, y)
     predicted = tile.predict(x, y)
-    grams = tile.grams(loss.curvature(tile.values, predicted), y)
+    curvature = loss.curvature(tile.values, predicted)
+    if newton:
+        second = loss.second_derivative(tile.values, predicted)
+        curvature = np.maximum(second, _LEAST_CURVATURE * curvature)
+    grams = tile.grams(curvature, y)
     return grams, tile.pull(loss.derivative(tile.values, predicted) - slope, y)
 
 

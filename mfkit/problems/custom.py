@@ -26,12 +26,13 @@ from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import named_factors
 from mfkit.data import as_dense, check_memory
 from mfkit.data.intake.pins import as_pinned
+from mfkit.problems.pickling import PickledByArguments, fixed_argument
 from mfkit.support import derivatives
 from mfkit.support.arrays import is_number
 from mfkit.support.errors import call_part
 
 
-class CustomProblem(Problem):
+class CustomProblem(PickledByArguments, Problem):
     """Minimise a smooth cost of any number of matrices, plus a regularizer on each.
 
     Each matrix is treated like a left factor: its columns are its components, and its rows are its
@@ -107,6 +108,15 @@ class CustomProblem(Problem):
         if not isinstance(factors, tuple | list) or list(map(np.shape, factors)) != shapes:
             raise ValueError(f"init must be a name, a result, or matrices of the shapes {shapes}.")
         return [as_dense("init", x, np.dtype(float)).T.copy() for x in factors]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "cost": self.cost,
+            "shapes": {block.name: block.shape[::-1] for block in self.blocks},
+            "regularizers": {block.name: block.whole_regularizer for block in self.blocks},
+            "fixed": fixed_argument(self.blocks),
+            "relative_error": self.error,
+        }
 
     def __repr__(self) -> str:
         return f"CustomProblem({', '.join(block.name for block in self.blocks)})"

@@ -6,7 +6,6 @@ from typing import Any
 from mfkit.core import Loss, Regularizer, check_count
 from mfkit.core.loss import as_loss
 from mfkit.data import as_data
-from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
@@ -48,4 +47,7 @@ class Factorization(TwoFactorProblem):
         rank = check_count("rank", rank)
         fit = fit_for(as_data(data, rank, weights), as_loss(loss))
         super().__init__(fit, rank, (left, right), fixed)
-        check_fixed_labels(fixed, data)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        common = self._common_arguments()
+        return common and common | {"loss": self.fit.loss}

@@ -1,7 +1,7 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from mfkit.core import (
 )
 from mfkit.core.loss import as_loss
 from mfkit.data import Data, as_dense, check_domain, check_memory
-from mfkit.data.sources import as_sources, typical_size, warn_of_empty_source_lines
+from mfkit.data.intake.pins import check_fixed_labels
+from mfkit.data.sources import as_sources, column_labels, typical_size, warn_of_empty_source_lines
 from mfkit.fits import fit_for
 from mfkit.problems.sites import Sites, WorkerSites
 from mfkit.problems.source import Local, Source
@@ -74,7 +75,7 @@ class HeterogeneousFactorization(Problem):
 
     def __init__(
         self,
-        sources: Sequence[Any],
+        sources: Any,
         shared_rank: int,
         *,
         unique_rank: int | Sequence[int] | None = None,
@@ -89,19 +90,23 @@ class HeterogeneousFactorization(Problem):
             raise ValueError(
                 f"{self.loss!r} needs nonnegative factors, which cannot be orthogonal."
             )
-        given = self.shared_rank if unique_rank is None else unique_rank
+        given: Any = self.shared_rank if unique_rank is None else unique_rank
+        if isinstance(given, Mapping):
+            given = [given.get(name) for name in getattr(sources, "names", sources)]
         listed = list(given) if isinstance(given, Iterable) else [given]
         ranks = [check_count("unique_rank", rank, 0) for rank in listed]
-        checked, self.shapes = as_sources(sources, self.shared_rank + max(ranks, default=0))
+        sources = as_sources(sources, self.shared_rank + max(ranks, default=0))
+        checked, self.shapes, self.names = sources
         self.unique_ranks = ranks if isinstance(given, Iterable) else ranks * len(checked)
         if len(self.unique_ranks) != len(checked):
             raise ValueError(f"unique_rank has {len(ranks)} entries for {len(checked)} sources.")
         self.sources = self._sources({i: data for i, data in enumerate(checked) if data}, balance)
-        warn_of_empty_source_lines(checked)
+        warn_of_empty_source_lines(sources)
         local = all(source.fit.data.local for source in self.sources.values())
         self.sites = (Sites if local else WorkerSites)(list(self.sources.values()))
         self.dtype = next(iter(self.sources.values())).fit.data.dtype
         shape = self.shared_rank, self.shapes[0][1]
+        check_fixed_labels("shared", shared, column_labels(checked), 1)
         known = () if shared is None else _shaped("shared", shared, shape, self.dtype)
         blocks = [Block("shared", shape, pinned=dict(enumerate(known)))]
         for i, source in self.sources.items():
@@ -120,7 +125,7 @@ class HeterogeneousFactorization(Problem):
             )
         mean, sources = np.mean([data.squared_norm for data in datas.values()]), {}
         for i, data in datas.items():
-            check_domain(data, self.loss, f"source {i}")
+            check_domain(data, self.loss, f"source {self.names[i]!r}")
             weight = float(mean / data.squared_norm) if balance and data.squared_norm else 1.0
             sources[i] = Source(fit_for(data, self.loss), self.unique_ranks[i], weight, self.l2)
         return sources

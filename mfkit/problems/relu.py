@@ -9,7 +9,6 @@ import numpy as np
 
 from mfkit.core import Array, Loss, Regularizer, Role, check_count
 from mfkit.data import as_data, check_range
-from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
@@ -82,4 +81,6 @@ class ReLUFactorization(TwoFactorProblem):
         checked = as_data(data, rank)
         check_range(checked, 0, math.inf, "max(0, left @ right) is never negative")
         super().__init__(fit_for(checked, _Rectified()), rank, (left, right), fixed)
-        check_fixed_labels(fixed, data)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return self._common_arguments()

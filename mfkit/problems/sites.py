@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -16,6 +17,10 @@ _T = TypeVar("_T")
 #: After this many updates the sources' own factors are fetched and sent out afresh. Dask replays
 #: a lost worker's share from that snapshot, and can forget the steps before it.
 SNAPSHOT_EVERY = 20
+_RESTARTED = (
+    "the Dask cluster was restarted during the solve, and the sources' factors are lost with it. "
+    "Solve the problem again; with a Snapshot callback, init=load(path) resumes the run."
+)
 
 
 def _locals(point: Point) -> list[Local]:
@@ -100,11 +105,12 @@ class WorkerSites(Sites):
 
         client, count = cluster.client(), len(self.sources)
         key = client and client.id
-        if key not in self._placed:
+        if key not in self._placed or cluster.are_lost([task for _, task in self._placed[key]]):
             self._placed.clear()
             if not client:  # each source is read from its store when it is worked on
                 self._placed[key] = [(range(i, i + 1), self._task([i])) for i in range(count)]
                 return self._placed[key]
+            cluster.wake()
             workers = [name for name, threads in client.nthreads().items() for _ in range(threads)]
             members, tasks = [], []
             for first, worker in enumerate(workers[:count] or [None]):
@@ -129,7 +135,12 @@ class WorkerSites(Sites):
             tasks = [cluster.constant([locals_[i] for i in group]) for group, _ in self._groups()]
             return _Held(cluster.compute(tasks, persist=True) if cluster.client() else tasks, 0)
 
-        return point.remember(None, _Held, send)
+        held = point.remember(None, _Held, send)
+        if not cluster.are_lost(held.tasks):
+            return held
+        if isinstance(point[1], _Remote):
+            raise RuntimeError(_RESTARTED)
+        return send()
 
     def _tasks(self, work: Callable[..., Any], point: Point, message: Any) -> list[Any]:
         return [
@@ -138,7 +149,10 @@ class WorkerSites(Sites):
         ]
 
     def _in_order(self, tasks: list[Any]) -> list[Any]:
-        pairs = zip(self._groups(), cluster.compute(tasks), strict=True)
+        try:
+            pairs = zip(self._groups(), cluster.compute(tasks), strict=True)
+        except CancelledError as error:
+            raise RuntimeError(_RESTARTED) from error
         replies = {i: x for (group, _), xs in pairs for i, x in zip(group, xs, strict=True)}
         return [replies[i] for i in range(len(replies))]
 

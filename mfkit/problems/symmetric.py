@@ -115,8 +115,9 @@ class SymmetricFactorization(TwoFactorProblem):
         sums = self.data.cross(0, probe.astype(self.data.dtype))[0]
         if len(isolated := np.flatnonzero(sums == 0)):
             warn(
-                f"{len(isolated)} of {len(sums)} nodes are isolated (the first is {isolated[0]}): "
-                "their rows have no data, so their factors say nothing."
+                f"{len(isolated)} of {len(sums)} nodes are isolated "
+                f"(the first is {self.data.labels.of(0, isolated[0])!r}): their rows have no "
+                f"data, so their factors say nothing."
             )
 
     def coupled(self, weight: float) -> Self:
@@ -192,3 +193,12 @@ class SymmetricFactorization(TwoFactorProblem):
             size = math.sqrt(self.fit.overlap(point)[1] * data.largest_weight)
         kappa = check_number("weak_convexity", weak_convexity)
         return (size + kappa - data.largest_weight * extreme_eigenvalues(data)[0]) / 2
+
+    def _arguments(self) -> dict[str, Any] | None:
+        if (arguments := self._common_arguments()) is None or arguments.pop("fixed"):
+            return None
+        if isinstance(self.fit, OperatorFit):
+            arguments |= {"data": self.fit.measurements, "operator": self.fit.operator}
+        left, right = arguments.pop("left"), arguments.pop("right")
+        pair = left if self.coupling == "auto" else (left, right)
+        return arguments | {"regularizer": pair, "coupling": self.coupling}

@@ -12,8 +12,12 @@ from mfkit.core import Array, Block, Evaluation, Model, Point, Problem, Regulari
 from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.data import as_dense, check_domain, warn_of_empty_lines
-from mfkit.data.intake.pins import as_pinned
+from mfkit.data.build import as_arguments
+from mfkit.data.intake.checks import check_label_order
+from mfkit.data.intake.pins import as_pinned, check_fixed_labels
+from mfkit.data.intake.tables import as_table
 from mfkit.fits import Fit, SlackFit
+from mfkit.problems.pickling import PickledByArguments, fixed_argument
 from mfkit.support.errors import warn
 
 
@@ -24,7 +28,7 @@ class Factors(NamedTuple):
     right: Array
 
 
-class TwoFactorProblem(Problem):
+class TwoFactorProblem(PickledByArguments, Problem):
     """A data term in the blocks "left" (0), which is held transposed, and "right" (1).
 
     Attributes
@@ -75,6 +79,7 @@ class TwoFactorProblem(Problem):
             side = Factors._fields.index(name)
             shape = self.rank, self.data.shape[side]
             pinned[name] = as_pinned(name, given, shape, self.data.dtype, side == 0)
+            check_fixed_labels(name, given, self.data.labels[side], side)
         return pinned
 
     @property
@@ -110,10 +115,11 @@ class TwoFactorProblem(Problem):
                 f"{(m, rank)} and {(rank, n)}."
             )
         arrays = []
-        for name, given, shape in zip(
-            Factors._fields, factors, [(m, rank), (rank, n)], strict=True
-        ):
-            arrays.append(as_dense(f"the {name} factor of init", given, self.data.dtype))
+        for side, shape in enumerate([(m, rank), (rank, n)]):
+            name = Factors._fields[side]
+            table = as_table(title := f"the {name} factor of init", factors[side])
+            check_label_order(title, table.labels, self.data.labels, [side])
+            arrays.append(as_dense(title, table, self.data.dtype))
             if arrays[-1].shape != shape:
                 raise ValueError(
                     f"the {name} factor of init must have shape {shape}, not {arrays[-1].shape}."
@@ -157,7 +163,8 @@ class TwoFactorProblem(Problem):
             grown = self._rescaled_penalty(point, 1 - index, 2.0**100)
             if point[1 - index].any() and grown <= self.penalty(point, 1 - index):
                 warn(
-                    f"{_describe(block)} on {block.name!r} can be evaded by shrinking that "
+                    f"{block.whole_regularizer!r} on {block.name!r} can be evaded by shrinking "
+                    f"that "
                     f"factor and growing {other.name!r}. Bound {other.name!r}, for instance by "
                     "adding UnitBall(), or penalize it too."
                 )
@@ -182,10 +189,14 @@ class TwoFactorProblem(Problem):
             return dataclasses.replace(result, status=Status.DIVERGED)
         return result
 
+    def _common_arguments(self) -> dict[str, Any] | None:
+        if isinstance(self.fit, SlackFit):
+            return None
+        data, weights = as_arguments(self.data)
+        sides = {block.name: block.whole_regularizer for block in self.blocks}
+        common = {"data": data, "rank": self.rank, "fixed": fixed_argument(self.blocks), **sides}
+        return common if weights is None else common | {"weights": weights}
+
     def __repr__(self) -> str:
-        sides = "".join(f", {block.name}={_describe(block)}" for block in self.blocks)
+        sides = "".join(f", {block.name}={block.whole_regularizer!r}" for block in self.blocks)
         return f"{type(self).__name__}(<{self.data.dtype} {self.data.shape}>, {self.rank}{sides})"
-
-
-def _describe(block: Block) -> str:
-    return repr(block.regularizer + block.smooth if block.smooth else block.regularizer)

@@ -1,12 +1,13 @@
 """The graph Laplacian penalty."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from mfkit.core.regularizer import Regularizer
-from mfkit.data import as_data
+from mfkit.data import Data, as_data
 from mfkit.data.graphs import as_affinity, neighbor_graph
 from mfkit.support.arrays import Array, inner
 from mfkit.support.options import check_number
@@ -34,7 +35,6 @@ class Graph(Regularizer):
         self.strength = check_number("strength", strength)
         weights = scipy.sparse.csr_array(as_affinity(affinity, "affinity").matrix, dtype=float)
         self.laplacian = scipy.sparse.csr_array(laplacian((weights + weights.T) / 2))
-        self._operator = as_data(self.laplacian, 0)
         # The norm of L is at most that of |L|, which each positive vector bounds (Collatz).
         magnitudes, probe = abs(self.laplacian), np.ones(weights.shape[0])
         for _ in range(20):
@@ -52,6 +52,13 @@ class Graph(Regularizer):
         drops most of those that cross between clusters.
         """
         return cls(neighbor_graph(samples, n_neighbors, mutual=mutual), strength)
+
+    @cached_property
+    def _operator(self) -> Data:
+        return as_data(self.laplacian, 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_operator"}
 
     def check_shape(self, shape: tuple[int, int]) -> None:
         if shape[1] != self.laplacian.shape[0]:

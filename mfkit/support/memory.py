@@ -3,8 +3,9 @@
 import functools
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,24 @@ def check_memory(name: str, count: int, dtype: np.dtype[Any]) -> None:
 
 
 @functools.cache
-def _memory() -> float:
+def _memory(root: Path = Path("/")) -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):  # a container's limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for path in _cgroup_limits(root):
+        with suppress(ValueError, OSError):
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _cgroup_limits(root: Path) -> Iterator[Path]:
+    """Yield the files that may limit a container's or a batch job's memory, in cgroup v2 or v1."""
+    groups = ["/"]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups += [group] if {"", "memory"} & set(controllers.split(",")) else []
+    for own in map(PurePosixPath, groups):
+        for each in (str(path).lstrip("/") for path in (own, *own.parents)):
+            yield root / "sys/fs/cgroup" / each / "memory.max"
+            yield root / "sys/fs/cgroup/memory" / each / "memory.limit_in_bytes"

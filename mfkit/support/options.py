@@ -42,7 +42,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"unknown {name} {value!r}. {_suggest(value, choices)}")
 
 
-def quote(names: Iterable[str]) -> str:
+def quote(names: Iterable[Any]) -> str:
     """List names for a message."""
     return ", ".join(map(repr, names)) or "none"
 

@@ -6,13 +6,16 @@ one. It uses as many threads as BLAS was allowed, so ``threadpoolctl.threadpool_
 """
 
 import functools
+import importlib
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
+
+from mfkit.support.blas import limit_this_thread, single_threaded_blas
 
 _T = TypeVar("_T")
 
@@ -22,77 +25,64 @@ _LEAST_WORK = 3e6
 _ALIGNMENT = 64
 
 
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-def _set_blas_threads(counts: Iterable[int]) -> None:
-    # threadpoolctl lets only the thread that last set OpenBLAS's count set it again, until that
-    # thread leaves a `with` block. This one limits nothing, and lets the next solve be anywhere.
-    with _blas().select(user_api=[]).limit():
-        for library, count in zip(_blas().lib_controllers, counts, strict=False):
-            library.set_num_threads(count)
+def _joblib() -> Any:
+    with suppress(RuntimeError):  # it cannot be imported once the main thread has ended
+        return importlib.import_module("joblib")
+    return None
 
 
 @functools.cache
 def _cores() -> int:
-    import joblib
-
-    return int(joblib.cpu_count())
+    return int((_joblib() or os).cpu_count() or 1)
 
 
-class _Shared:
-    """What the solves that are running in this process have in common."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.solves = 0
-        self.threads = 1
-        self.allowed: list[int] = []
-        self.pool: ThreadPoolExecutor | None = None
-
-    def after_fork(self) -> None:
-        """Drop the parent's lock and pool: a child inherits none of its threads."""
-        self.lock, self.pool = threading.Lock(), None
-
-    def executor(self) -> ThreadPoolExecutor:
-        with self.lock:
-            if self.pool is None:
-                self.pool = ThreadPoolExecutor(max(_cores() - 1, 1), thread_name_prefix="mfkit")
-            return self.pool
+def job_count(n_jobs: int | None) -> int:
+    """Return how many threads a user's `n_jobs` stands for, by joblib's rules."""
+    return int(joblib.effective_n_jobs(n_jobs)) if (joblib := _joblib()) else 1
 
 
-_shared = _Shared()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_shared.after_fork)
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(_cores() - 1, 1), "mfkit", initializer=limit_this_thread)
+
+
+if hasattr(os, "register_at_fork"):  # a child inherits none of the pool's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _Allowance(threading.local):
+    """How many threads the solve that runs on this thread may use."""
+
+    threads = 1
+
+
+_allowance = _Allowance()
 
 
 @contextmanager
 def sharded_threads() -> Iterator[None]:
-    """Hand BLAS's threads to the shards; the last of any overlapping solves gives them back."""
-    with _shared.lock:
-        if _shared.solves == 0:
-            _shared.allowed = [library.num_threads or 1 for library in _blas().lib_controllers]
-            _shared.threads = min([_cores(), *_shared.allowed])
-            _set_blas_threads(itertools.repeat(1))
-        _shared.solves += 1
-    try:
-        yield
-    finally:
-        with _shared.lock:
-            _shared.solves -= 1
-            if _shared.solves == 0:
-                _set_blas_threads(_shared.allowed)
-                _shared.threads = 1
+    """Hand BLAS's threads to the shards for as long as the block runs."""
+    before = _allowance.threads
+    with single_threaded_blas() as allowed:
+        _allowance.threads = min(_cores(), allowed or _cores())
+        try:
+            yield
+        finally:
+            _allowance.threads = before
+
+
+def submit(pool: ThreadPoolExecutor, job: Callable[[], _T]) -> Future[_T]:
+    """Run `job` on `pool` or, since pools refuse work once the main thread has ended, here."""
+    with suppress(RuntimeError):
+        return pool.submit(job)
+    done = Future[_T]()
+    done.set_result(job())
+    return done
 
 
 def shard_count(work: float) -> int:
     """Return how many shards a job of `work` floating-point operations is worth."""
-    return max(1, min(_shared.threads, int(work / _LEAST_WORK)))
+    return max(1, min(_allowance.threads, int(work / _LEAST_WORK)))
 
 
 def split(length: int, work: float) -> list[int]:
@@ -108,8 +98,7 @@ def map_shards(function: Callable[[int, int], _T], edges: Sequence[int]) -> list
     if len(edges) == 2:
         return [function(*edges)]
     first, *others = itertools.pairwise(edges)
-    pool = _shared.executor()
-    futures = [pool.submit(function, *shard) for shard in others]
+    futures = [submit(_pool(), functools.partial(function, *shard)) for shard in others]
     try:
         results = [function(*first)]
         for future, shard in zip(futures, others, strict=True):

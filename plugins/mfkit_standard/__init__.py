@@ -4,6 +4,7 @@ from mfkit.core import Alternating, Factories, OuterLoop, Problem, Role, checks_
 from mfkit_standard.accelerated import AcceleratedGradient
 from mfkit_standard.anls import ANLS
 from mfkit_standard.backtracking import Backtracking
+from mfkit_standard.coding import coding
 from mfkit_standard.continuation import Continuation
 from mfkit_standard.default import fastest, fastest_sweep
 from mfkit_standard.extrapolation import Extrapolated, Momentum
@@ -94,4 +95,4 @@ def mfkit_line_searches() -> Factories:
 
 @hookimpl
 def mfkit_roles() -> Factories:
-    return {Role.LINE_SEARCH: Backtracking}
+    return {Role.LINE_SEARCH: Backtracking, Role.CODING: coding}

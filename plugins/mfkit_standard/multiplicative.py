@@ -71,7 +71,10 @@ class Multiplicative(Update):
     def apply(self, model: Model, block: Block, x: Array, state: _State) -> Array:
         form = block.closed_form
         assert form is not None
-        x = np.asarray(np.maximum(x, epsilon(x.dtype) * x.max() + np.finfo(x.dtype).tiny))
+        # Each column has its own floor, since a quiet one may lie wholly below a loud one's.
+        sizes = x.max(axis=0)
+        sizes = np.where(sizes > 0, sizes, sizes.max())
+        x = np.asarray(np.maximum(x, epsilon(x.dtype) * sizes + np.finfo(x.dtype).tiny))
         weight = min(state.count / (state.count + 3), self.inertia)
         previous, state.previous, state.count = state.previous, x, state.count + 1
         change: Array | float = 1.0

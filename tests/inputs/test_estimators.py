@@ -61,7 +61,7 @@ def test_any_container_gives_the_same_fit_and_is_left_unchanged(name):
 def test_a_gap_is_missing_however_it_is_marked_or_else_located(name):
     for label, given in GAPS.items():
         if name == "SymmetricNMF":
-            with pytest.raises(ValueError, match=r"4 missing \(NaN\) entries.*row 1, column 4"):
+            with pytest.raises(ValueError, match=r"4 missing \(NaN\) entries.*row 1, column .*4"):
                 factors(name, given)
         else:
             assert_same_factors(factors(name, given), factors(name, GAPPED), 1e-3, label)

@@ -89,8 +89,7 @@ def test_what_cannot_fit_is_refused_with_its_size_before_anything_is_allocated(t
         command, text=True, cwd=request.config.rootpath
     ).splitlines()
     assert len(errors) == 23
-    others = [error for error in errors if " GB, and a solve needs" not in error]
-    assert others == ["n_clusters=10000000 exceeds n_samples=3."]
+    assert [error for error in errors if " GB, and a solve needs" not in error] == []
     assert "does not hold the numbers that it declares" in of_file
     assert int(peak) < 1000
 

@@ -155,7 +155,7 @@ def test_degenerate_sources_get_finite_factors(solver, sources):
     [
         ([np.ones((3, 4)), np.ones((3, 5))], {}, "source 1 has 5 and source 0 has 4"),
         ([pd.DataFrame({"a": [1], "b": [2]}), pd.DataFrame({"b": [1], "a": [2]})], {}, "'b' where"),
-        (np.ones((3, 4)), {}, "list of matrices"),
+        (np.ones((3, 4)), {}, "list or a dict of matrices"),
         ([], {}, "no data"),
         ([[[1, np.inf]]], {}, "source 0 has 1 infinite"),
         (SOURCES, {"unique_rank": [1, 2]}, "2 entries for 6 sources"),

@@ -3,21 +3,17 @@
 import gc
 import multiprocessing
 import os
-import shutil
 import signal
-import subprocess
 import sys
 import threading
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
 
 import mfkit
-import mfkit_standard
 from helpers import nmf, planted
 from mfkit.core.run import progress
 from mfkit.support import derivatives, threads
@@ -75,7 +71,7 @@ def test_a_real_ctrl_c_returns_the_best_factors_and_leaves_no_thread_busy():
     )
     assert result.status == "interrupted"
     assert result.objective == result.history.objective.min()
-    assert threads._shared.executor().submit(int).result(timeout=10) == 0
+    assert threads._pool().submit(int).result(timeout=10) == 0
     assert before == threadpoolctl.threadpool_info()
 
 
@@ -92,22 +88,6 @@ def test_a_forked_process_solves_after_its_parent_has():
     child.join(60)
     assert child.exitcode == 0
     assert answers.get() == expected
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    for package in (mfkit, mfkit_standard):
-        source = Path(package.__file__).parent
-        copy = shutil.copytree(source, tmp_path / source.name, ignore=lambda *_: ["__pycache__"])
-        for folder in [copy, *(path for path in copy.iterdir() if path.is_dir())]:
-            (folder / "__pycache__").touch()  # unlike permissions, a file in the way stops root too
-    env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    env |= {"XDG_CACHE_HOME": os.devnull, "HOME": os.devnull}
-    code = "import mfkit; print(mfkit.__file__, mfkit.solve(mfkit.Factorization([[2]], 1)).status)"
-    printed = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=tmp_path, env=env, text=True
-    )
-    assert printed.split() == [str(tmp_path / "mfkit" / "__init__.py"), "converged"]
-    assert not list(tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.parametrize(

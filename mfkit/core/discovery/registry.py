@@ -13,6 +13,7 @@ import pluggy
 from mfkit.core.discovery.hookspecs import Hooks
 from mfkit.core.discovery.roles import Role
 from mfkit.support.errors import PartError, UnsupportedError, call_part
+from mfkit.support.interrupts import postponing_ctrl_c
 from mfkit.support.options import check_choice, quote
 
 KINDS = {
@@ -35,20 +36,38 @@ class Registry:
         self.manager.add_hookspecs(Hooks)
         self.parts: dict[str, dict[str, dict[str, Callable[..., Any]]]] = {k: {} for k in KINDS}
         self.roles: dict[str, Callable[..., Any]] = {}
-
-    def load_entry_points(self) -> None:
-        """Load installed plugins one by one: pluggy's own loader stops at the first that fails."""
-        entries = metadata.entry_points(group="mfkit")
         # pluggy asks the newest plugin first, so a third party's default solver beats ours.
-        for entry in sorted(entries, key=lambda e: (not e.dist or e.dist.name != "mfkit", e.name)):
-            try:
-                self.add(entry.load(), entry.value, allow_repeats=True)
-            except Exception as error:
-                warnings.warn(
-                    f"the mfkit plugin {entry.name!r} ({entry.value}) failed to load and is "
-                    f"skipped: {type(error).__name__}: {error}",
-                    stacklevel=2,
-                )
+        self.waiting = sorted(
+            metadata.entry_points(group="mfkit"),
+            key=lambda entry: (not entry.dist or entry.dist.name != "mfkit", entry.name),
+        )
+        self._loading = False
+
+    def load_waiting(self) -> None:
+        """Load installed plugins one by one: pluggy's own loader stops at the first that fails.
+
+        A plugin may look parts up while it is being imported. It then waits for a later call.
+        """
+        if self._loading:
+            return
+        self._loading = True
+        try:
+            for entry in [each for each in self.waiting if not _is_being_imported(each.module)]:
+                with postponing_ctrl_c():  # a library that is half imported stays broken
+                    self.waiting.remove(entry)
+                    self._load(entry)
+        finally:
+            self._loading = False
+
+    def _load(self, entry: metadata.EntryPoint) -> None:
+        try:
+            self.add(entry.load(), entry.value, allow_repeats=True)
+        except (Exception, SystemExit) as error:
+            warnings.warn(
+                f"the mfkit plugin {entry.name!r} ({entry.value}) failed to load and is "
+                f"skipped: {type(error).__name__}: {error}",
+                stacklevel=2,
+            )
 
     def add(self, plugin: object, label: str, *, allow_repeats: bool = False) -> None:
         """Add all of a plugin's parts or, if anything is wrong with it, none."""
@@ -77,7 +96,8 @@ class Registry:
         others = self.manager.get_plugins() - {plugin}
         offers = []
         for hook in hooks:
-            check_choice("hook", hook.name, [name for name in vars(Hooks) if name[0] != "_"])
+            if not all(each.optionalhook for each in hook.get_hookimpls() if each.plugin is plugin):
+                check_choice("hook", hook.name, [name for name in vars(Hooks) if name[0] != "_"])
             kind = hook.name.removeprefix("mfkit_")
             if kind not in (*KINDS, "roles"):
                 continue
@@ -88,6 +108,17 @@ class Registry:
                     raise PartError(f"{hook.name} of {label!r} must return {{name: factory}}.")
                 offers += [(kind, name, factory) for name, factory in parts.items()]
         return offers
+
+
+def _is_being_imported(module: str) -> bool:
+    """Say whether this thread is running the top level of `module`, or of a package above it."""
+    frame = inspect.currentframe()
+    while frame:
+        name = frame.f_globals.get("__name__")
+        if frame.f_code.co_name == "<module>" and f"{module}.".startswith(f"{name}."):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _repeated(kind: str, name: str, plugins: list[str]) -> str:
@@ -101,13 +132,9 @@ _instances: list[Registry] = []
 def _registry() -> Registry:
     with _lock:
         if not _instances:
-            # Stored before it is filled, since a plugin may look parts up while it is imported.
             _instances.append(Registry())
-            try:
-                _instances[0].load_entry_points()
-            except BaseException:
-                _instances.clear()
-                raise
+        if _instances[0].waiting:
+            _instances[0].load_waiting()
         return _instances[0]
 
 
@@ -134,6 +161,12 @@ def get(kind: str, name: str) -> Callable[..., Any]:
     if len(offers) > 1:
         raise ValueError(_repeated(kind, name, list(offers)) + " Pass the object instead.")
     return next(iter(offers.values()))
+
+
+def built_in(kind: str, given: Any) -> Any:
+    """Return mfkit's own part for a name that is a default, which no plugin's name may spoil."""
+    offers = _registry().parts[kind].get(given) if isinstance(given, str) else None
+    return next(iter(offers.values()))() if offers else given
 
 
 def _built(kind: str, name: str) -> Any:

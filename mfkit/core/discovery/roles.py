@@ -13,7 +13,7 @@ class Role(enum.StrEnum):
     LINE_SEARCH = "line search"
     #: ``() -> Update`` for a block on a manifold.
     MANIFOLD_UPDATE = "manifold update"
-    #: ``(problem) -> OuterLoop`` that codes each row accurately against known components.
+    #: ``(problem) -> (OuterLoop, whether one flat step is the end)``, to code rows accurately.
     CODING = "coding"
     #: ``(solver) -> OuterLoop`` that raises a symmetric problem's coupling around `solver`.
     COUPLING = "coupling"

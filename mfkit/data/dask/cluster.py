@@ -1,7 +1,9 @@
 """The little that mfkit asks of Dask: a client if there is one, and delayed calls."""
 
 import functools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from mfkit.support.errors import ignoring
@@ -13,6 +15,40 @@ def client() -> Any:
 
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "who_has") else None
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """Wait for other tasks. Inside a task, give its worker's thread to them meanwhile."""
+    distributed = sys.modules.get("distributed")
+    if distributed and client() and hasattr(distributed.worker.thread_state, "execution_state"):
+        with distributed.worker_client():
+            yield
+    else:
+        yield
+
+
+def _check_for_workers() -> None:
+    """Refuse to wait for a cluster on this machine that has no worker, and will not get one."""
+    cluster = getattr(client(), "cluster", None)
+    if cluster is None or not isinstance(cluster, sys.modules["distributed"].LocalCluster):
+        return
+    if not (cluster.worker_spec or cluster.scheduler.workers or cluster._adaptive):
+        raise RuntimeError("the Dask cluster has no workers. Call its scale() or adapt() first.")
+
+
+def wake() -> None:
+    """Return once the cluster has a worker. An adaptive one starts none until it has a task."""
+    compute([constant(None)])
+
+
+def are_lost(tasks: list[Any]) -> bool:
+    """Say whether results that were to stay on the workers are gone, as after a restart."""
+    if not client():
+        return False
+    from distributed import futures_of
+
+    return any(future.status == "cancelled" for future in futures_of(tasks))
 
 
 def later(function: Callable[..., Any], *tasks: Any, **constants: Any) -> Any:
@@ -44,6 +80,7 @@ def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
     """Return the results of `tasks` or, with `persist`, tasks whose results stay on the workers."""
     import dask
 
+    _check_for_workers()
     # Factors in the graph can be replayed when a worker is lost.
-    with ignoring("Sending large graph", UserWarning):
+    with ignoring("Sending large graph", UserWarning), nullcontext() if persist else waiting():
         return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))

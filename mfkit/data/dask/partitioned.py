@@ -17,6 +17,7 @@ from mfkit.data.dask import chunks, cluster
 from mfkit.data.entries import wording
 from mfkit.data.intake.checks import NoDataError, check_factors_fit, check_layout, check_scale
 from mfkit.data.intake.convert import precision
+from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import Array
 
 _T = TypeVar("_T")
@@ -37,7 +38,8 @@ class PartitionedData(Data):
 
     local = False
 
-    def __init__(self, array: Any, rank: int, name: str) -> None:
+    def __init__(self, array: Any, rank: int, name: str, labels: Labels = NO_LABELS) -> None:
+        self.labels = labels
         _check_array(array, name)
         self.matrix, self.shape, self.dtype, self._name = array, array.shape, precision(array), name
         check_factors_fit(array, rank, self.dtype)
@@ -78,7 +80,8 @@ class PartitionedData(Data):
         """Return the groups of chunks that stay on the workers; none if chunks are streamed."""
         client = cluster.client()
         key = client and client.id
-        if key not in self._placed:
+        held = [chunk for _, group in self._placed.get(key, []) for chunk in group.values()]
+        if key not in self._placed or cluster.are_lost(held):
             self._placed.clear()
             fits = client and sum(s.size for s in self._summaries.values()) <= _room(client)
             self._placed[key] = _settled(client, self._chunks()) if fits else []
@@ -96,18 +99,17 @@ class PartitionedData(Data):
             )
             return {at: (owns[at[side]], others[at[1 - side]], at[side]) for at in self._blocks}
 
-        if groups := self._groups():
-            plan = plans(list)
-            try:
+        try:
+            if groups := self._groups():
                 # Scattered, because Dask's logs keep the last thousand graphs that are small.
-                tasks = []
+                plan, tasks = plans(list), []
                 for worker, held in groups:
                     sent = cluster.scatter(collections.deque(plan[at] for at in held), worker)
                     tasks.append(cluster.later(chunks.run_all, sent, *held.values(), work=work))
                 return _added(tasks)
-            except (CancelledError, OSError):
-                # A worker died with its factors. This pass takes the way that Dask can replay.
-                self._placed.clear()
+        except (CancelledError, OSError):
+            # A worker died with its factors. This pass takes the way that Dask can replay.
+            self._placed.clear()
         plan = plans(cluster.constant)
         return _added(
             [
@@ -138,6 +140,9 @@ class PartitionedData(Data):
             "If it fits there, pass its .compute()."
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_placed": {}}  # futures mean nothing to another client
+
     def known_counts(self, side: int) -> Array:
         counts = np.zeros(self.shape[side], int)
         for place, summary in self._summaries.items():
@@ -158,7 +163,7 @@ class PartitionedData(Data):
         if not (self.complete and all(summary.sparse for summary in self._summaries.values())):
             return None
         view = copy.copy(self)
-        view._stored_only = True
+        view._stored_only, view._placed = True, self._placed
         return view
 
     def describe(self, adjective: str) -> str:
@@ -167,7 +172,11 @@ class PartitionedData(Data):
             for (i, j), summary in self._summaries.items()
             if (fault := summary.faults.get(adjective))
         ]
-        return wording(sum(f[2] for f in found), adjective, *min(found)[:2]) if found else ""
+        return (
+            wording(sum(f[2] for f in found), adjective, min(found)[:2], self.labels)
+            if found
+            else ""
+        )
 
 
 def _check_array(array: Any, name: str) -> None:
@@ -194,7 +203,7 @@ def _added(tasks: list[Any]) -> chunks.Sums:
 
 
 def _room(client: Any) -> float:
-    client.wait_for_workers(1)
+    cluster.wake()
     limits = client.run_on_scheduler(
         lambda dask_scheduler: [worker.memory_limit for worker in dask_scheduler.workers.values()]
     )
@@ -209,7 +218,8 @@ def _settled(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[_Group]:
     from distributed import futures_of, wait
 
     kept = dict(zip(tasks, cluster.compute(list(tasks.values()), persist=True), strict=True))
-    wait(futures := futures_of(list(kept.values())))
+    with cluster.waiting():
+        wait(futures := futures_of(list(kept.values())))
     holders, threads = client.who_has(futures), client.nthreads()
     by_worker: dict[str, list[Any]] = {worker: [] for worker in threads}
     for place, chunk in kept.items():

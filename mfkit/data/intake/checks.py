@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.data.entries import describe, is_frame, stored, sum_of_squares
+from mfkit.data.entries import describe, stored, sum_of_squares
+from mfkit.data.labels import Labels, are_reordered
 from mfkit.support.memory import check_memory
 
 
@@ -24,11 +25,10 @@ def check_layout(name: str, matrix: Any) -> None:
         raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
 
 
-def check_label_order(name: str, given: Any, data: Any, sides: Iterable[int]) -> None:
+def check_label_order(name: str, own: Labels, of_data: Labels, sides: Iterable[int]) -> None:
     """Refuse a table that has the data's row (side 0) or column (1) labels in another order."""
-    for side in sides if is_frame(given) and is_frame(data) else ():
-        own, theirs = list(given.axes[side]), list(data.axes[side])
-        if own != theirs and set(own) == set(theirs):
+    for side in sides:
+        if are_reordered(own[side], of_data[side]):
             raise ValueError(
                 f"{name} has the {('rows', 'columns')[side]} of the data in another order. "
                 "Labels are not matched up, so reindex it like the data."
@@ -41,12 +41,12 @@ def check_factors_fit(matrix: Any, rank: int, dtype: np.dtype[Any]) -> None:
     check_memory(f"factors of rank {rank} for {m} × {n} data", (m + n + rank) * rank, dtype)
 
 
-def checked_squared_norm(name: str, matrix: Any, given: Any = None) -> float:
+def checked_squared_norm(name: str, matrix: Any, labels: Labels) -> float:
     """Return the squared norm, which is NaN if an entry is. Refuse entries that are unusable."""
     entries, squared_norm = stored(matrix), sum_of_squares(matrix)
     if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
         raise ValueError(
-            f"{name} has {describe(matrix, infinite, 'infinite', given)}. "
+            f"{name} has {describe(matrix, infinite, 'infinite', labels)}. "
             "Use NaN for missing values."
         )
     check_scale(name, squared_norm, matrix.dtype, lambda: np.abs(entries).max(initial=0))

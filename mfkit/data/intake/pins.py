@@ -1,12 +1,14 @@
 """Known components, as users give them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.convert import as_dense
+from mfkit.data.intake.tables import as_table, is_pandas
+from mfkit.data.labels import Labels
 from mfkit.support.arrays import Array
 
 
@@ -32,7 +34,10 @@ def as_pinned(
     return pinned
 
 
-def check_fixed_labels(fixed: Mapping[str, Any] | None, data: Any) -> None:
-    """Refuse a known factor whose labels are those of `data` in another order."""
-    for side, name in enumerate(["left", "right"] if fixed else []):
-        check_label_order(f"the fixed part of {name!r}", (fixed or {}).get(name), data, [side])
+def check_fixed_labels(name: str, given: Any, labels: Sequence[Any] | None, side: int) -> None:
+    """Refuse known components that have the `labels` of one side of the data in another order."""
+    title, of_data = f"the fixed part of {name!r}", Labels(labels, labels)
+    for part in given.values() if isinstance(given, Mapping) else [given]:
+        if is_pandas(part, "Series"):
+            part = part.to_frame().T if side else part.to_frame()
+        check_label_order(title, as_table(title, part).labels, of_data, [side])

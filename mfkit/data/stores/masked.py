@@ -33,6 +33,11 @@ class WeightedData(_Masked):
     def weights_patch(self, rows: slice, columns: slice) -> Array:
         return self.weight_matrix[rows, columns]
 
+    def as_given(self) -> tuple[Any, Any]:
+        if self.weight_matrix.dtype == bool:
+            return self.with_gaps(), None
+        return self.matrix, self.weight_matrix
+
     def known_counts(self, side: int) -> Array:
         counts: Array = np.count_nonzero(self.weight_matrix, axis=1 - side)
         return counts
@@ -54,6 +59,9 @@ class GappedData(_Masked):
     def weights_patch(self, rows: slice, columns: slice) -> Array:
         weights: Array = 1 - self.gaps.patch(rows, columns)
         return weights
+
+    def as_given(self) -> tuple[Any, Any]:
+        return self.matrix + np.nan * self.gaps.matrix, None
 
     def known_counts(self, side: int) -> Array:
         missing: Any = self.gaps.matrix.sum(axis=1 - side, dtype=int)

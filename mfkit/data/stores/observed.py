@@ -47,7 +47,11 @@ class ObservedData(CompressedData):
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        return float(self.matrix.data.min()), float(self.matrix.data.max())
+        entries = self.matrix.data
+        return (float(entries.min()), float(entries.max())) if len(entries) else (0.0, 0.0)
+
+    def as_given(self) -> tuple[Any, Any]:
+        return self.matrix, None if self.weights is None else self.weight_matrix
 
     def with_gaps(self) -> Array:
         table = np.full(self.shape, np.nan, self.dtype)
@@ -119,3 +123,8 @@ class _SparseTile(Tile):
 
     def grams(self, entries: Array | None, other: Array) -> Array:
         return sparse_grams(*self._pattern, self.weighted(entries), other, self._shape[0])
+
+    def line_sums(self, entries: Array) -> Array:
+        count = self._shape[1]
+        lines = np.repeat(np.arange(count), np.diff(self._pattern[0]))
+        return np.bincount(lines, self.weighted(entries), count).astype(np.float64)[None]

@@ -1,3 +1,6 @@
+import importlib
+import sys
+import textwrap
 from importlib import metadata
 
 import numpy as np
@@ -107,3 +110,62 @@ def test_a_faulty_update_is_named(fault):
 
     with pytest.raises(PartError, match=f"Faulty.*{fault}"):
         mfkit.solve(nmf(planted()), mfkit.Alternating(Faulty()), seed=0)
+
+
+@pytest.fixture
+def installed(tmp_path, monkeypatch):
+    """Install source code as the plugin `extra`."""
+
+    def install(source):
+        (tmp_path / "extra.py").write_text("import mfkit\n" + textwrap.dedent(source))
+        entries = [
+            *metadata.entry_points(group="mfkit"),
+            metadata.EntryPoint("e", "extra", "mfkit"),
+        ]
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setattr(metadata, "entry_points", lambda group: entries)
+
+    yield install
+    sys.modules.pop("extra", None)
+
+
+def test_a_plugin_may_be_imported_first_look_up_parts_and_have_optional_hooks(installed):
+    installed("""
+        base = mfkit.get("regularizers", "nonnegative")
+
+        @mfkit.hookimpl
+        def mfkit_regularizers():
+            return {"extra": base}
+
+        @mfkit.hookimpl(optionalhook=True)
+        def mfkit_parts_of_the_future():
+            return {}
+    """)
+    importlib.import_module("extra")
+    assert mfkit.get("regularizers", "extra") is mfkit.NonNegative
+
+
+def test_a_plugin_that_exits_is_skipped(installed):
+    installed("raise SystemExit('no licence')")
+    with pytest.warns(UserWarning, match="extra.*no licence"):
+        assert "hals" in mfkit.available("solvers")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_plugin_that_repeats_names_spoils_no_default(installed):
+    installed("""
+        @mfkit.hookimpl
+        def mfkit_initializers():
+            return dict.fromkeys(["random", "svd", "nndsvd", "spectral", "projectors"], object)
+
+        @mfkit.hookimpl
+        def mfkit_losses():
+            return {"squared": object}
+    """)
+    data = planted()
+    for model in (mfkit.NMF(3), mfkit.NMF(3, n_init=2), mfkit.MatrixCompletion(3, l2=0.01)):
+        assert model.fit(data).result_.relative_error < 0.1
+    assert mfkit.SymmetricNMF(2).fit(data).result_.relative_error < 1
+    assert mfkit.HeterogeneousMF().fit([data, data]).result_.relative_error < 0.1
+    with pytest.raises(ValueError, match="'random' is offered by several"):
+        mfkit.solve(nmf(data), init="random")

@@ -215,3 +215,32 @@ def with_entry(value):
 def test_what_cannot_work_is_refused_with_its_cause(attempt, message):
     with pytest.raises((TypeError, ValueError), match=message):
         attempt()
+
+
+def small_cluster(**options):
+    fixed = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    return LocalCluster(threads_per_worker=1, **fixed | options)
+
+
+def test_a_cluster_with_no_workers_is_woken_or_refused():
+    problem = nmf(dense(A))
+    with small_cluster(n_workers=0, processes=False) as empty, Client(empty):
+        with pytest.raises(RuntimeError, match="no workers"):
+            mfkit.solve(problem)
+        empty.adapt(minimum=0, maximum=1, interval="50ms", wait_count=1000)
+        assert mfkit.solve(problem, max_iter=2).n_iter == 2
+
+
+def test_a_solve_runs_inside_a_task_and_a_problem_outlives_a_restart():
+    def in_task(data=A):
+        problem = mfkit.Factorization(da.from_array(data, (20, 30)), 2)
+        return mfkit.solve(problem, max_iter=1).n_iter
+
+    with small_cluster(n_workers=1) as one, Client(one) as client:
+        assert client.submit(in_task).result(timeout=60) == 1
+        problems = nmf(dense(A)), heterogeneous(dense)
+        before = [mfkit.solve(problem, seed=0, max_iter=2).objective for problem in problems]
+        with pytest.raises(RuntimeError, match="restarted"):
+            mfkit.solve(problems[1], callback=lambda state: client.restart() and None)
+        after = [mfkit.solve(problem, seed=0, max_iter=2).objective for problem in problems]
+    assert after == pytest.approx(before)

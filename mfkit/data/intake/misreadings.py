@@ -1,0 +1,101 @@
+"""Tables that can be fitted, but are not the matrix that the user meant."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.data.labels import Labels
+from mfkit.support.arrays import Array
+from mfkit.support.errors import warn
+
+LONG_TABLE = (
+    "looks like a long table, with a row id, a column id and a value on each line. Make it a "
+    "matrix first, with its pivot method or as an Observed."
+)
+_ID = re.compile(r"(?i:^(user|item|movie|product|customer|row|col|column)|(^|[_ ])id$)|[a-z]I[dD]$")
+_TOTAL = re.compile(r"total|\bsum\b|^all$", re.IGNORECASE)
+
+
+def separator_hint(name: str, columns: Sequence[Any], index_names: Sequence[Any]) -> str:
+    """If the header of a table was not split into columns, say so; else return ""."""
+    headers = [each for each in (*index_names, *columns) if isinstance(each, str)]
+    for header, separator in itertools.product(headers, "\t;|, "):
+        # One column's name may hold a comma or a few spaces, and any name may hold one of these.
+        least = {",": 2, " ": 5}.get(separator, 1) if columns else 1
+        if header.count(separator) >= least and (len(columns) <= 1 or separator == "\t"):
+            return (
+                f"The header {header[:40]!r} of {name} was not split into columns, so the file "
+                f"was probably read with the wrong separator. Read it with sep={separator!r}."
+            )
+    return ""
+
+
+def looks_like_ids(columns: Sequence[Any] | None) -> bool:
+    """Say whether a few columns are named like those of a long table."""
+    named = [label for label in columns or () if isinstance(label, str) and _ID.search(label)]
+    return 3 <= len(columns or ()) <= 5 and 2 <= len(named) < len(columns or ())
+
+
+def warn_of_misreadings(name: str, matrix: Any, labels: Labels) -> None:
+    """Warn of a long table, or of totals. `matrix` holds zeros for its missing entries."""
+    if _is_long_table(matrix, labels):
+        warn(f"{name} {LONG_TABLE}")
+    for side, line in enumerate(["row", "column"]):
+        if (at := _line_of_totals(matrix.T if side else matrix, labels[side])) is not None:
+            warn(
+                f"{line} {labels.of(side, at)!r} of {name} is the total of the other {line}s, so "
+                "it outweighs them in the fit. Drop it."
+            )
+
+
+def _is_long_table(matrix: Any, labels: Labels) -> bool:
+    if scipy.sparse.issparse(matrix) or not 3 <= matrix.shape[1] <= 5:
+        return False
+    sample = matrix[:: len(matrix) // 20_000 + 1]
+    ids = [np.unique(x, return_inverse=True)[1] for x in sample.T if (x == np.round(x)).all()]
+    if len(ids) >= 2 and looks_like_ids(labels.columns):
+        return True
+    for rows, columns in itertools.combinations(ids, 2):
+        # Two measurements would coincide this often. Ids recur, but a pair of them does not.
+        chance = _repeats(rows) * _repeats(columns) / max(len(rows) * (len(rows) - 1) / 2, 1)
+        if chance > 15 and _repeats(rows * len(rows) + columns) < chance / 10:
+            return True
+    return False
+
+
+def _repeats(codes: Array) -> float:
+    """Count the pairs of equal entries."""
+    counts = np.unique(codes, return_counts=True)[1]
+    return float(counts @ (counts - 1.0) / 2)
+
+
+def _line_of_totals(matrix: Any, labels: Sequence[Any] | None) -> int | None:
+    """Return a row that is the sum of the others: the first, the last, or one that is so named."""
+    count, width = matrix.shape
+    if count < 3 or width < 2 or (labels is None and scipy.sparse.issparse(matrix)):
+        return None
+    names = () if labels is None or isinstance(labels, range) else labels
+    named = [i for i, x in enumerate(names) if isinstance(x, str) and _TOTAL.search(x)][:3]
+    # A few columns clear nearly every table, with no pass over it.
+    for part in (matrix[:, :: width // 4 + 1], matrix):
+        sums = np.ravel(part.sum(axis=0, dtype=float))
+        found = [
+            at
+            for at in dict.fromkeys([*named, count - 1, 0])
+            # Totals that are so named may have been taken before rounding.
+            if _is_half(part[[at]], sums, 0.02 if at in named else 1e-6)
+        ]
+        if not found:
+            return None
+    # A row that equals one other row, or the sum of two, is as likely a coincidence.
+    others = np.count_nonzero(abs(matrix).sum(axis=1)) - 1
+    return found[0] if np.count_nonzero(sums) > 1 and others >= (2 if named else 4) else None
+
+
+def _is_half(row: Any, sums: Array, tolerance: float) -> bool:
+    entries = np.ravel(row.toarray() if scipy.sparse.issparse(row) else row)
+    return bool(np.abs(sums / 2 - entries).max() <= tolerance / 2 * np.abs(entries).max())

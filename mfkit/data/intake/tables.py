@@ -1,0 +1,166 @@
+"""From a data frame of any make, or an AnnData, to its values and its labels."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.data.intake.checks import is_dask
+from mfkit.data.intake.misreadings import LONG_TABLE, looks_like_ids, separator_hint
+from mfkit.data.intake.observed import Observed
+from mfkit.data.labels import NO_LABELS, Labels
+from mfkit.support.arrays import Array
+from mfkit.support.errors import warn
+
+_PLAIN = (np.ndarray, list, tuple, Observed, scipy.sparse.sparray, scipy.sparse.spmatrix)
+
+
+class Table(NamedTuple):
+    """Array-like, SciPy sparse, `Observed` or Dask `values`, and the `labels` that they had."""
+
+    values: Any
+    labels: Labels = NO_LABELS
+
+
+class _NotANumberError(TypeError):
+    pass
+
+
+def is_pandas(given: Any, kind: str) -> bool:
+    """Say whether `given` is a pandas "DataFrame" or "Series", without importing pandas."""
+    return isinstance(given, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def as_table(name: str, given: Any) -> Table:
+    """Take apart whatever has labels. Anything else is returned as it is, with none."""
+    if isinstance(given, Table):
+        return given
+    if isinstance(given, _PLAIN) or is_dask(given):
+        return Table(given)
+    if is_pandas(given, "DataFrame"):
+        return _from_frame(name, given, _pandas_labels(given), _pandas_values, given.index.names)
+    if hasattr(type(given), "obs_names") and hasattr(type(given), "var_names"):
+        return _from_anndata(name, given)
+    import narwhals
+
+    frame = narwhals.from_native(given, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame, which is not computed silently. Collect it.")
+    if isinstance(frame, narwhals.DataFrame):
+        return _from_frame(name, frame, Labels(None, list(frame.columns)), _narwhals_values)
+    return Table(given)
+
+
+def _from_anndata(name: str, cells: Any) -> Table:
+    values = cells.X
+    if values is None:
+        raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers instead.")
+    values = values.to_memory() if hasattr(values, "to_memory") else values  # sparse, on disk
+    return Table(values, Labels(list(cells.obs_names), list(cells.var_names)))
+
+
+def _from_frame(
+    name: str, frame: Any, labels: Labels, read: Any, index_names: Sequence[Any] = ()
+) -> Table:
+    columns = labels.columns or []
+    hint = separator_hint(name, columns, index_names)
+    if hint and not columns:
+        raise ValueError(f"{name} has no columns. {hint}")
+    try:
+        table = Table(read(name, frame), labels)
+    except _NotANumberError as error:
+        hint = hint or (f"Also, {name} {LONG_TABLE}" if looks_like_ids(columns) else "")
+        raise TypeError(f"{error} {hint}".strip()) from None
+    if hint:
+        warn(hint)
+    return table
+
+
+def _not_a_number(name: str, held: str) -> _NotANumberError:
+    return _NotANumberError(
+        f"{name} must hold real numbers, but it holds {held}. Drop it, or convert numbers that "
+        "are held as text, as pandas.to_numeric does."
+    )
+
+
+def from_objects(name: str, objects: Array) -> Array:
+    """Return an array of Python objects as float64, with NaN for None and ``pd.NA``."""
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+
+    def number(entry: Any) -> float:
+        if entry is None or entry is missing:
+            return math.nan
+        if not isinstance(entry, str | bytes | complex | np.complexfloating):
+            with suppress(TypeError, ValueError):
+                return float(entry)
+        raise _not_a_number(name, repr(entry))
+
+    return np.fromiter(map(number, objects.flat), np.float64, objects.size).reshape(objects.shape)
+
+
+def _narwhals_values(name: str, frame: Any) -> Array:
+    import narwhals
+
+    single = all(dtype == narwhals.Float32 for dtype in frame.schema.values())
+    values = np.empty(frame.shape, np.float32 if single else np.float64, order="F")
+    for j, column in enumerate(frame.iter_columns()):
+        if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
+            values[:, j] = column.cast(narwhals.Float64).to_numpy()
+        elif column.null_count() == len(column):  # readers take an empty column for text
+            values[:, j] = np.nan
+        else:
+            example = f"{column.dtype}, such as {column.drop_nulls().head(1).to_list()[0]!r}"
+            raise _not_a_number(f"column {column.name!r} of {name}", example)
+    return values
+
+
+def _pandas_labels(frame: Any) -> Labels:
+    counted = sys.modules["pandas"].RangeIndex
+    return Labels(
+        *(
+            range(x.start, x.stop, x.step) if isinstance(x, counted) else x.tolist()
+            for x in frame.axes
+        )
+    )
+
+
+def _pandas_values(name: str, frame: Any) -> Any:
+    """pandas has sparse and object columns, which narwhals does not read as numbers."""
+    dtypes = list(frame.dtypes)
+    dtype = np.float32 if all(each.type is np.float32 for each in dtypes) else np.float64
+    if all(isinstance(each, np.dtype) and each.kind in "biuf" for each in dtypes):
+        return np.asarray(frame.to_numpy(dtype))
+    sparse = [each for each in dtypes if hasattr(each, "fill_value") and each.kind in "biuf"]
+    fills = from_objects(name, np.array([each.fill_value for each in sparse], object))
+    if len(fills) and ((fills == 0).all() or np.isnan(fills).all()):
+        return _sparse_values(name, frame, dtype, float(fills[0]))
+    values = np.empty(frame.shape, dtype, order="F")
+    for j, (label, column) in enumerate(frame.items()):
+        values[:, j] = _pandas_column(f"column {label!r} of {name}", column)
+    return values
+
+
+def _pandas_column(name: str, column: Any) -> Array:
+    if column.dtype.kind in "biuf" and not hasattr(column.dtype, "fill_value"):
+        return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
+    return from_objects(name, column.to_numpy(object, na_value=np.nan))
+
+
+def _sparse_values(name: str, frame: Any, dtype: Any, fill: float) -> Any:
+    """Return a frame whose sparse columns leave out zeros as CSC, or if NaN, as `Observed`."""
+    rows, entries = [], []
+    for label, column in frame.items():
+        if hasattr(column.dtype, "fill_value") and column.dtype.kind in "biuf":
+            rows.append(column.array.sp_index.indices)
+            entries.append(column.array.sp_values)
+        else:
+            whole = _pandas_column(f"column {label!r} of {name}", column)
+            rows.append(np.flatnonzero(whole != fill).astype(np.int32))
+            entries.append(whole[rows[-1]])
+    arrays = np.concatenate(entries, dtype=dtype), np.concatenate(rows)
+    matrix = scipy.sparse.csc_array((*arrays, np.cumsum([0, *map(len, rows)])), frame.shape)
+    return matrix if fill == 0 or matrix.nnz == math.prod(frame.shape) else Observed(matrix)

@@ -1,0 +1,63 @@
+"""The features that an estimator was fitted to, kept and checked as scikit-learn does it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from mfkit.data.labels import are_positions, are_reordered
+
+
+def record_features(model: Any, count: int, labels: Sequence[Any] | None) -> None:
+    """Set `n_features_in_`, and `feature_names_in_` if all labels are text. Keep other labels."""
+    validate_data(model, np.empty((0, count)), skip_check_array=True)
+    model._feature_labels = labels
+    if _are_names(labels):
+        model.feature_names_in_ = np.array(labels, object)
+
+
+def feature_labels(model: Any) -> Sequence[Any] | None:
+    """Return the labels of the columns that were fitted, whatever their type."""
+    names = getattr(model, "feature_names_in_", None)
+    return getattr(model, "_feature_labels", None) if names is None else list(names)
+
+
+def check_features(model: Any, count: int, labels: Sequence[Any] | None) -> None:
+    """Refuse new rows with other columns. Users' filters match scikit-learn's words."""
+    fitted, name = feature_labels(model), type(model).__name__
+    if _are_names(fitted) and are_positions(labels):
+        message = f"X does not have valid feature names, but {name} was fitted with feature names"
+        warnings.warn(message, stacklevel=4)
+    elif _are_names(labels) and are_positions(fitted):
+        message = f"X has feature names, but {name} was fitted without feature names"
+        warnings.warn(message, stacklevel=4)
+    elif are_reordered(labels, fitted) and count == model.n_features_in_:
+        raise _mismatch("Feature names must be in the same order as they were in fit.\n")
+    elif not (are_positions(labels) or are_positions(fitted)):
+        unseen = _listed("unseen at fit time", labels or (), fitted or ())
+        missing = _listed("seen at fit time, yet now missing", fitted or (), labels or ())
+        if unseen or missing:
+            raise _mismatch(unseen + missing)
+    if count != model.n_features_in_:
+        raise ValueError(
+            f"X has {count} features, but {name} is expecting {model.n_features_in_} features as "
+            "input."
+        )
+
+
+def _are_names(labels: Sequence[Any] | None) -> bool:
+    return labels is not None and all(isinstance(label, str) for label in labels)
+
+
+def _listed(title: str, labels: Sequence[Any], others: Sequence[Any]) -> str:
+    extra = sorted(set(labels) - set(others), key=str)
+    lines = [f"- {label}\n" for label in extra[:5]] + ["- ...\n"] * (len(extra) > 5)
+    return f"Feature names {title}:\n{''.join(lines)}" if extra else ""
+
+
+def _mismatch(details: str) -> ValueError:
+    return ValueError(
+        f"The feature names should match those that were passed during fit.\n{details}"
+    )

@@ -1,0 +1,33 @@
+"""Problems are pickled as their constructors' arguments, so that their insides may change."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mfkit.core import Array, Block
+from mfkit.support.errors import ignoring
+
+_KEY = "constructor arguments"
+
+
+class PickledByArguments:
+    """For a problem whose own class defines `_arguments`. A subclass is pickled as it is."""
+
+    def _arguments(self) -> dict[str, Any] | None:
+        """Return the keywords that build this problem again, or None if none do."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = self._arguments() if "_arguments" in vars(type(self)) else None
+        return vars(self) if arguments is None else {_KEY: arguments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if _KEY not in state:
+            vars(self).update(state)
+            return
+        with ignoring(""):  # its warnings were given when it was first built
+            type(self).__init__(self, **state[_KEY])
+
+
+def fixed_argument(blocks: tuple[Block, ...]) -> dict[str, Mapping[int, Array]]:
+    """Return the ``fixed=`` that gives `blocks` their known components."""
+    return {block.name: dict(block.pinned) for block in blocks if block.pinned}

@@ -1,0 +1,57 @@
+"""Old names and old pickles, and pickles that name nothing private."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import mfkit
+import mfkit_hals
+import mfkit_standard
+from helpers import nmf
+from samples import COUNTS, GAPPED, TABLE
+
+
+def test_a_deprecated_name_works_and_warns_at_the_users_line():
+    with pytest.warns(DeprecationWarning, match="Use mfkit_standard.HALS") as caught:
+        assert mfkit_hals.HALS is mfkit_standard.HALS
+    assert caught[0].filename == __file__
+    assert not hasattr(mfkit_hals, "Backtracking")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mfkit_hals.hals\nHALS",
+        "mfkit_naum.line_searches\nBacktracking",
+        "mfkit_palm.slack\nSlack",
+        "mfkit.core.sums\nSum",
+        "mfkit.core.result\nResult",
+        "mfkit.data.intake\nObserved",
+        "mfkit.data.masked\nGappedData",
+        "mfkit.regularizers.manifold\nOnManifold",
+    ],
+)
+def test_a_class_is_found_where_an_old_pickle_names_it(name):
+    assert pickle.loads(f"c{name}\n.".encode()).__name__ == name.split()[1]
+
+
+SPARSE = scipy.sparse.csr_array(COUNTS)
+PROBLEMS = {
+    "labelled": nmf(TABLE, fixed={"right": COUNTS[:1]}),
+    "gapped": nmf(GAPPED, loss="huber"),
+    "sparse gaps": nmf(scipy.sparse.csr_array(GAPPED)),
+    "weighted": nmf(mfkit.Observed(SPARSE), weights=COUNTS + 1),
+    "graph": mfkit.ReLUFactorization(SPARSE, 2, left=mfkit.Graph(SPARSE), right=mfkit.L2(1)),
+    "symmetric": mfkit.SymmetricFactorization(COUNTS, 2, weights=COUNTS + 1, coupling=2),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_problem_is_pickled_without_its_insides(name):
+    content = pickle.dumps(problem := PROBLEMS[name])
+    assert not [word for word in (b"stores", b"fits", b"Block") if word in content]
+    results = (mfkit.solve(each, seed=0, max_iter=2) for each in (problem, pickle.loads(content)))
+    np.testing.assert_equal(*(result.factors for result in results))
