@@ -5,6 +5,7 @@ nav:
   - index.md
   - Use:
       - scripting.md
+      - models.md
       - estimators.md
       - solvers.md
       - dask.md

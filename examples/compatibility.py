@@ -6,7 +6,7 @@ import numpy as np
 from pymanopt.manifolds import Stiefel
 
 import mfkit
-from mfkit import L1, L2, Factorization, NonNegative, Simplex, TopK
+from mfkit import L1, L2, Factor, Factorization, NonNegative, Simplex, TopK
 from mfkit.core import UnsupportedError
 
 DATA = np.random.default_rng(0).random((9, 8))
@@ -16,6 +16,12 @@ CHAIN = np.eye(9, k=1) + np.eye(9, k=-1)
 
 def plain(regularizer, data=DATA, **options):
     return lambda: Factorization(data, 2, left=regularizer, right=regularizer, **options)
+
+
+def coupled(model):
+    shapes = {"U": (9, 2), "S": (2, 2), "V": (2, 8)}
+    factors = (Factor(*item, regularizer="nonnegative") for item in shapes.items())
+    return mfkit.CoupledFactorization([mfkit.Term(DATA, model(*factors))])
 
 
 PROBLEMS = {
@@ -33,6 +39,10 @@ PROBLEMS = {
     "symmetric": lambda: mfkit.SymmetricFactorization(DATA.T @ DATA, 2, regularizer=NonNegative()),
     "ReLU": lambda: mfkit.ReLUFactorization(np.maximum(DATA - 0.5, 0), 2),
     "heterogeneous": lambda: mfkit.HeterogeneousFactorization([DATA, GAPPED], 1),
+    "three factors": lambda: coupled(lambda u, s, v: u @ s @ v),
+    "offsets": lambda: coupled(
+        lambda u, s, v: u @ v + Factor("b", (1, 8), regularizer="nonnegative")
+    ),
     "custom": lambda: mfkit.CustomProblem(lambda x: ((x @ x.T - 1) ** 2).sum(), {"x": (4, 2)}),
 }
 

@@ -41,6 +41,11 @@ def pbmc():
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path("pbmc_counts.npz")), dtype=np.float64)
 
 
+def kang():
+    """Return the counts of 9015 genes in 1000 stimulated cells and then 1000 controls."""
+    return scipy.sparse.csr_array(scipy.sparse.load_npz(path("kang_counts.npz")), dtype=np.float64)
+
+
 def graph(name):
     """Return the adjacency matrix of a SuiteSparse graph."""
     return scipy.io.mmread(path(f"{name}.mtx"), spmatrix=False).tocsr().astype(np.float64)

@@ -10,11 +10,14 @@ from mfkit.core.run.solve import solve
 from mfkit.data import Observed
 from mfkit.earlier_releases import install as _install_moved_modules
 from mfkit.problems import (
+    CoupledFactorization,
     CustomProblem,
+    Factor,
     Factorization,
     HeterogeneousFactorization,
     ReLUFactorization,
     SymmetricFactorization,
+    Term,
 )
 from mfkit.regularizers import (
     L0,
@@ -55,8 +58,10 @@ __all__ = [
     "NMF",
     "Alternating",
     "Box",
+    "CoupledFactorization",
     "CustomProblem",
     "ElasticNet",
+    "Factor",
     "Factorization",
     "FitWarning",
     "Graph",
@@ -79,6 +84,7 @@ __all__ = [
     "Status",
     "SymmetricFactorization",
     "SymmetricNMF",
+    "Term",
     "TopK",
     "UnitBall",
     "available",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import as_generator, solve
 from mfkit.data import as_data
 from mfkit.data.holdout import hold_out, predict
-from mfkit.problems import Factorization, TwoFactorProblem
+from mfkit.problems import Factorization
 from mfkit.support.arrays import epsilon, unit_rows
 from mfkit.support.interrupts import postponing_ctrl_c
 from mfkit.support.threads import job_count, submit
@@ -31,7 +31,8 @@ class Restarts:
     results : list of Result
     stability : ndarray of shape (rank,)
         For each component of the best result, its mean cosine with its match in the others,
-        as rank-one matrices. 1 means that every run found it. NaN after a single run.
+        as rank-one matrices. 1 means that every run found it. NaN after a single run. In a
+        model of several terms, these are the components of the first product of unknowns.
     """
 
     results: list[Result]
@@ -53,13 +54,13 @@ def restarts(
     n_jobs: int | None = -1,
     **options: Any,
 ) -> Restarts:
-    """Solve a two-factor `problem` from `count` starts, on `n_jobs` threads (-1: all cores).
+    """Solve a factorization from `count` starts, on `n_jobs` threads (-1: all cores).
 
     The outcome does not depend on `n_jobs`. Other options go to `solve`. After Ctrl-C it holds the
     runs that had begun, all with the status "interrupted".
     """
-    if not isinstance(problem, TwoFactorProblem):
-        raise TypeError(f"restarts takes a problem with two factors, not {problem!r}.")
+    if not hasattr(problem, "rank_one_parts"):
+        raise TypeError(f"restarts takes a factorization, which has components, not {problem!r}.")
     seeds = as_generator(seed).integers(2**63, size=check_count("count", count)).tolist()
     stop, callback = threading.Event(), options.pop("callback", None)
 
@@ -89,15 +90,16 @@ def restarts(
     if interrupted:
         results = [dataclasses.replace(result, status=Status.INTERRUPTED) for result in results]
     results.sort(key=lambda result: result.objective)
-    matches = [_matched_cosines(results[0], other) for other in results[1:]]
-    return Restarts(results, np.mean(matches or [np.full(problem.rank, np.nan)], axis=0))
+    best, *others = (problem.rank_one_parts(problem.as_point(each.factors)) for each in results)
+    matches = [_matched_cosines(best, other) for other in others]
+    return Restarts(results, np.mean(matches or [np.full(len(best[0]), np.nan)], axis=0))
 
 
-def _matched_cosines(best: Result, other: Result) -> Array:
+def _matched_cosines(best: Sequence[Array], other: Sequence[Array]) -> Array:
     from scipy.optimize import linear_sum_assignment
 
-    (x, y), (u, v) = best.factors, other.factors
-    cosines: Array = (unit_rows(x.T) @ unit_rows(u.T).T) * (unit_rows(y) @ unit_rows(v).T)
+    (x, y), (u, v) = best, other
+    cosines: Array = (unit_rows(x) @ unit_rows(u).T) * (unit_rows(y) @ unit_rows(v).T)
     return np.asarray(cosines[linear_sum_assignment(cosines, maximize=True)])
 
 

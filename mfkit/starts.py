@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from mfkit.core import (
     Point,
     Problem,
     Role,
-    UnsupportedError,
+    Trait,
     check_choice,
     hookimpl,
 )
+from mfkit.core.discovery.matching import check_requirements
 from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
 from mfkit.problems import TwoFactorProblem
 from mfkit.support.arrays import row_norms, unit_rows
@@ -27,9 +28,8 @@ __all__ = ["NNDSVD", "ScaledRandom", "Spectral", "TruncatedSVD"]
 
 
 def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
-    if not isinstance(problem, TwoFactorProblem):
-        raise UnsupportedError(f"{initializer!r} starts only problems with two factors.")
-    return problem
+    check_requirements(initializer, problem)
+    return cast(TwoFactorProblem, problem)
 
 
 def _draw(block: Block, random: np.random.Generator) -> Array:
@@ -49,8 +49,9 @@ class ScaledRandom(Initializer):
     """
 
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
-        if not isinstance(problem, TwoFactorProblem):
+        if Trait.TWO_FACTORS not in problem.traits:
             return tuple(problem.random_factors(random))
+        problem = cast(TwoFactorProblem, problem)
         draws = [_draw(block, random) for block in problem.blocks]
         draws = [draws[0], draws[0]] if problem.tied else draws
         sizes = np.sqrt(row_norms(draws[0]) * row_norms(draws[1]))
@@ -83,6 +84,8 @@ def _singular_pairs(problem: TwoFactorProblem, random: np.random.Generator) -> t
 class TruncatedSVD(Initializer):
     """The leading singular pairs, balanced. If a factor may not be negative, `NNDSVD`."""
 
+    requires = (Trait.TWO_FACTORS,)
+
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
         if any(block.nonnegative for block in problem.blocks):
             return NNDSVD().factors(problem, random)
@@ -94,12 +97,12 @@ class TruncatedSVD(Initializer):
 class Spectral(Initializer):
     """For a similarity matrix: a component for each cluster that spectral clustering finds."""
 
+    requires = (Trait.COUPLING,)
+
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
         from sklearn.cluster import KMeans
 
         problem = _two_factor(self, problem)
-        if not problem.tied:
-            raise UnsupportedError(f"{self!r} starts only symmetric problems.")
         size = problem.data.shape[0]
         if problem.rank >= size or problem.data.squared_norm == 0:
             return ScaledRandom().factors(problem, random)
@@ -127,6 +130,8 @@ class NNDSVD(Initializer):
     """
 
     fill: str = "auto"
+
+    requires = (Trait.TWO_FACTORS,)
 
     def __post_init__(self) -> None:
         check_choice("fill", self.fill, ["auto", "zero", "mean", "random"])

@@ -1,4 +1,4 @@
-"""Checks for plugin authors: one call for a regularizer, a loss or an update.
+"""Checks for plugin authors: one call for a regularizer, a loss, an update or a problem.
 
 Each raises AssertionError with what is wrong. They are seeded, and need no test framework.
 """
@@ -8,12 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Block, Loss, Regularizer, Update, inner, norm
+from mfkit.core import (
+    Array,
+    Block,
+    Loss,
+    Point,
+    Problem,
+    Regularizer,
+    Trait,
+    TwoSidedModel,
+    Update,
+    inner,
+    norm,
+)
 from mfkit.core.loss import as_loss
 from mfkit.problems import Factorization
 from mfkit.regularizers import L1, L2, Box, GroupLasso, NonNegative, Simplex, TopK
 
-__all__ = ["check_loss", "check_regularizer", "check_update"]
+__all__ = ["check_loss", "check_problem", "check_regularizer", "check_update"]
 
 
 def _require(condition: Any, part: object, fault: str) -> None:
@@ -187,3 +199,54 @@ def _check_descent(update: Update, problem: Factorization, random: Any) -> None:
         update,
         f"it stops short of a minimum {where}",
     )
+
+
+def check_problem(problem: Problem) -> None:
+    """Check a small problem: its start, its factors, its block models and the traits of those."""
+    random = np.random.default_rng(0)
+    point = problem.start(problem.unpack(problem.random_factors(random)), random)
+    _require(np.isfinite(problem.evaluate(point).objective), problem, "its start is not feasible")
+    again = problem.unpack(problem.pack(point))
+    same = all(map(np.array_equal, again, point.values))
+    _require(same, problem, "unpack does not undo pack")
+    for index, block in enumerate(problem.blocks):
+        if Trait.BLOCK_MODELS in problem.traits and not block.fixed:
+            _check_block_model(problem, point, index, random)
+    if Trait.SLACK in problem.traits:
+        slack = problem.with_slack(point)
+        for index, x in enumerate(point.values):
+            own, true = (each.loss_model(point, index).gradient(x) for each in (slack, problem))
+            _require(_close(own, true), problem, "with_slack changes the gradient at its anchor")
+
+
+def _check_block_model(problem: Problem, point: Point, index: int, random: Any) -> None:
+    x, model = point[index], problem.loss_model(point, index)
+    # Relative moves keep the signs, on which a loss may depend.
+    signed = Trait.POSITIVE_LOSS not in problem.traits
+    direction = (x + signed * (np.abs(x).max() or 1.0)) * random.uniform(-1, 1, x.shape)
+
+    def require(condition: Any, fault: str) -> None:
+        _require(condition, problem, f"the model of block {problem.blocks[index].name!r} {fault}")
+
+    def loss(z: Array) -> float:
+        moved = problem.restored(point.replace(index, z))
+        changed = (i for i, y in enumerate(moved.values) if i != index and y is not point[i])
+        penalties = sum(problem.penalty(moved, i) - problem.penalty(point, i) for i in changed)
+        return problem.measure(moved).objective + penalties
+
+    slope, bend = inner(model.gradient(x), direction), model.hessian_product(x, direction)
+    noise = 1e-8 * abs(loss(x)) + 1e-4 * norm(model.gradient(x)) * norm(direction) + 1e-9
+    require(abs(slope - _slope(loss, x, direction)) <= noise, "has not the gradient of measure")
+    require(abs(slope - _slope(model.value, x, direction)) <= noise, "has a wrong value")
+    require(_close(bend, _slope(model.gradient, x, direction), 1e-3), "has a wrong hessian_product")
+    quadratic, traits = model.quadratic(x), problem.block_traits(index)
+    require(_close(quadratic.gradient(x), model.gradient(x)), "has a quadratic that does not touch")
+    if problem.majorizes:
+        rise, slack = model.change(x, x + direction), 1e-3 * noise
+        require(rise <= quadratic.change(x, x + direction) + slack, "lies above its quadratic")
+        bound = slope + model.lipschitz() / 2 * inner(direction, direction)
+        require(rise <= bound + slack, "has too small a lipschitz")
+    if Trait.TRANSPOSED in traits:
+        quadratic = model.transposed().quadratic(x.T.copy())
+    require(quadratic.shared or Trait.SHARED_GRAM not in traits, "has no shared Gram matrix")
+    require(isinstance(model, TwoSidedModel) or Trait.TWO_GRAMS not in traits, "is not two-sided")

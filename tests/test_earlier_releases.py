@@ -45,6 +45,10 @@ PROBLEMS = {
     "sparse gaps": nmf(scipy.sparse.csr_array(GAPPED)),
     "weighted": nmf(mfkit.Observed(SPARSE), weights=COUNTS + 1),
     "graph": mfkit.ReLUFactorization(SPARSE, 2, left=mfkit.Graph(SPARSE), right=mfkit.L2(1)),
+    "sources": mfkit.HeterogeneousFactorization({"a": TABLE, "b": GAPPED}, 2, l2=0.1),
+    "coupled": mfkit.CoupledFactorization(
+        [mfkit.Term(GAPPED, SPARSE @ mfkit.Factor("C", (12, 12)))]
+    ),
     "symmetric": mfkit.SymmetricFactorization(COUNTS, 2, weights=COUNTS + 1, coupling=2),
 }
 

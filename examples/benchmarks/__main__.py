@@ -5,7 +5,7 @@ import warnings
 
 import threadpoolctl
 
-from examples.benchmarks import applications, cluster, footprint, races, sizes
+from examples.benchmarks import applications, cluster, footprint, models, races, sizes
 from examples.report import run
 
 if __name__ == "__main__":
@@ -19,6 +19,7 @@ if __name__ == "__main__":
     run(
         *(races.double, races.single, races.defaults, races.small, races.curves),
         *(races.rcppml, races.counts, applications.completion, applications.clustering),
+        *(models.iterations, models.integration),
         *(sizes.limit, sizes.growth, sizes.memory, sizes.relu_products, sizes.overhead),
         *(
             footprint.footprint,

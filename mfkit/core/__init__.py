@@ -4,6 +4,7 @@ from mfkit.core.alternating import Alternating, Updates
 from mfkit.core.block import Block
 from mfkit.core.closed_form import ClosedForm
 from mfkit.core.discovery.hookspecs import Factories, hookimpl
+from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.registry import for_role, resolve
 from mfkit.core.discovery.roles import Role
 from mfkit.core.initializer import Initializer
@@ -14,6 +15,7 @@ from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.regularizer import Free, Regularizer
+from mfkit.core.two_sided import TwoSidedModel
 from mfkit.core.update import FirstOf, Update
 from mfkit.support.arrays import Array, epsilon, inner, norm
 from mfkit.support.deprecation import deprecated_names
@@ -45,6 +47,8 @@ __all__ = [
     "Regularizer",
     "Role",
     "Sweep",
+    "Trait",
+    "TwoSidedModel",
     "UnsupportedError",
     "Update",
     "Updates",

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from mfkit.core.block import Block
 from mfkit.core.discovery import registry
+from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
 from mfkit.core.line_search import Damping, LineSearch
 from mfkit.core.outer_loop import Budget, OuterLoop
@@ -13,7 +14,7 @@ from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.core.update import Update
 from mfkit.support.arrays import Array
-from mfkit.support.errors import UnsupportedError, call_part
+from mfkit.support.errors import call_part
 from mfkit.support.options import check_choice
 
 Updates: TypeAlias = Update | str | Sequence[Update | str]
@@ -24,6 +25,8 @@ class _State:
     updates: dict[int, list[tuple[Update, Any]]]
     line_search: LineSearch | None
     searched: Any
+    #: The blocks that updates see transposed, because their Gram matrices lie that way.
+    transposed: set[int]
 
 
 class Alternating(OuterLoop):
@@ -38,6 +41,8 @@ class Alternating(OuterLoop):
         Judges each sweep, and has it redone with a larger proximal weight if it fails. Where
         steps have no safe length, as under the Kullback-Leibler loss, one is added unasked.
     """
+
+    requires: ClassVar[tuple[Trait, ...]] = (Trait.BLOCK_MODELS,)
 
     def __init__(
         self,
@@ -63,26 +68,34 @@ class Alternating(OuterLoop):
         return self.updates[block.name]
 
     def check(self, problem: Problem) -> None:
-        if not problem.has_models:
-            raise UnsupportedError(f"{type(problem).__name__} is not solved block by block.")
-        for name in self.updates if isinstance(self.updates, dict) else ():
-            check_choice("block", name, [block.name for block in problem.blocks])
+        super().check(problem)
+        names = [block.name for block in problem.blocks]
+        for name in set(self.updates) - set(names) if isinstance(self.updates, dict) else ():
+            check_choice("block", name, names)
         for block in problem.blocks:
             for position, update in enumerate([] if block.fixed else self._updates_of(block)):
                 if position == 0 or not update.refines:
                     update.check(problem, block.movable)
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
+        moving = {index: block for index, block in enumerate(problem.blocks) if not block.fixed}
+        transposed = {
+            index
+            for index, block in moving.items()
+            if block.transposable and Trait.TRANSPOSED in problem.block_traits(index)
+        }
         updates = {
-            index: [(u, u.init(problem, block.movable)) for u in self._updates_of(block)]
-            for index, block in enumerate(problem.blocks)
-            if not block.fixed
+            index: [
+                (update, update.init(problem, b.transposed if index in transposed else b.movable))
+                for update in self._updates_of(b)
+            ]
+            for index, b in moving.items()
         }
         search = self.line_search
-        safe = (update.is_safe(problem) for chain in updates.values() for update, _ in chain)
-        if search is None and not all(safe):
+        distinct = {id(update): update for chain in updates.values() for update, _ in chain}
+        if search is None and not all(update.is_safe(problem) for update in distinct.values()):
             search = registry.for_role(Role.LINE_SEARCH)()
-        return _State(updates, search, search and search.init(problem, point))
+        return _State(updates, search, search and search.init(problem, point), transposed)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         if state.line_search is None:
@@ -114,12 +127,16 @@ class Alternating(OuterLoop):
             model, x = problem.model(point, index), block.take(point[index])
             if damping:
                 model = damping(index, model)
+            seen = block.movable
+            if index in state.transposed:
+                model, seen, x = model.transposed(), block.transposed, x.T.copy()
             for update, memory in updates:
-                better = call_part(update, update.apply, model, block.movable, x, memory)
-                x = block.checked(update, better, x)
-            x = block.fill(x)
+                x = block.checked(
+                    update, call_part(update, update.apply, model, seen, x, memory), x
+                )
+            x = x.T.copy() if index in state.transposed else block.fill(x)
             point = point.replace(index, adjust(index, x) if adjust else x)
-        return point
+        return problem.restored(point)
 
     def __repr__(self) -> str:
         search = f", line_search={self.line_search!r}" if self.line_search else ""

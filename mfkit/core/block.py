@@ -72,6 +72,17 @@ class Block:
         """The block that the free components form."""
         return self._unpinned if self.pinned else self
 
+    @property
+    def transposable(self) -> bool:
+        """Whether components and embeddings may trade places, since nothing tells them apart."""
+        form = self.closed_form
+        return form is not None and form.keep is None and not (self.pinned or self.smooth)
+
+    @cached_property
+    def transposed(self) -> "Block":
+        """The block of the transposed matrix, if this one is `transposable`."""
+        return dataclasses.replace(self, shape=self.shape[::-1])
+
     def take(self, whole: Array) -> Array:
         """Return the free components of a value of this block."""
         return whole[self.free] if self.pinned else whole
@@ -89,12 +100,14 @@ class Block:
         """The regularizer as compiled kernels take it, if they do."""
         return self.regularizer.closed_form(self.shape[1])
 
-    @property
+    @cached_property
     def nonnegative(self) -> bool:
         """Whether no entry can be negative."""
         if any(component.min() < 0 for component in self.pinned.values()):
             return False
-        return self.fixed or bool(self.project(np.full(self.movable.shape, -1.0)).min() >= 0)
+        if self.fixed or (form := self.closed_form):
+            return self.fixed or bool(form and form.low >= 0)
+        return bool(self.project(np.full(self.movable.shape, -1.0)).min() >= 0)
 
     def penalty(self, x: Array) -> float:
         """Return the value of `regularizer` at the free components `x`."""

@@ -1,10 +1,11 @@
 """The loss interface: what it costs to predict one entry wrongly."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Loss(Part, ABC):
         The loss is defined only where the product of the factors is nonnegative.
     slope_at_zero : float, optional
         ``value(0, x) == slope_at_zero * x``, so the zeros of sparse data need no visit.
+    broadcast_parameters : tuple of str
+        The names of attributes that may be arrays which broadcast against the data, such as a
+        threshold for each row. The methods are then called on a copy of the loss in which each
+        such array has been cut to the shape of `observed`.
     """
 
     bound: float | None = None
@@ -40,6 +45,7 @@ class Loss(Part, ABC):
     domain: tuple[float, float] = (-math.inf, math.inf)
     positive: bool = False
     slope_at_zero: float | None = None
+    broadcast_parameters: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def value(self, observed: Array, predicted: Array) -> Array:
@@ -83,6 +89,19 @@ class Loss(Part, ABC):
             costs, errors = costs * weights, errors * (weights > 0)
         return float(costs.sum(dtype=np.float64)), inner(errors, errors)
 
+    def array_parameters(self) -> dict[str, Any]:
+        """Return those of the `broadcast_parameters` that are arrays and not numbers."""
+        values = {name: getattr(self, name) for name in self.broadcast_parameters}
+        return {name: value for name, value in values.items() if np.ndim(value)}
+
+    def cut(self, part_of: Callable[[Any], Array]) -> "Loss":
+        """Return this loss for some entries, given the function that cuts an array to them."""
+        if not (arrays := self.array_parameters()):
+            return self
+        loss = copy.copy(self)
+        vars(loss).update({name: part_of(array) for name, array in arrays.items()})
+        return loss
+
 
 @dataclass(frozen=True)
 class _Function(Loss):
@@ -104,7 +123,8 @@ def as_loss(given: Loss | str | Callable[[Any, Any], Any]) -> Loss:
         given = registry.built_in("losses", given)
     loss: Loss = registry.resolve("losses", given, Loss, "loss")
     observed = np.clip(np.ones((2, 3)), *loss.domain)
-    for method in (loss.value, loss.derivative):
+    sample = loss.cut(lambda array: np.resize(np.asarray(array, float), observed.shape))
+    for method in (sample.value, sample.derivative):
         output = call_part(loss, method, observed, observed / 3 + 0.2)
         if np.shape(output) != observed.shape or not np.isfinite(output).all():
             raise PartError(f"{loss!r} must give one finite number for each entry: {output!r}.")

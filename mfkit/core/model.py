@@ -7,9 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from mfkit.support.arrays import Array, add_multiple, inner, norm
+from mfkit.support.arrays import Array, add_multiple, inner, multiply, norm
 from mfkit.support.errors import UnsupportedError
-from mfkit.support.threads import map_shards, split
 
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
 #: Given the quadratic of some columns, and which they are, returns their new values.
@@ -78,6 +77,10 @@ class Model(ABC):
     def pulled(self, weight: float, anchor: Array) -> "Model":
         """Return this function plus ``weight/2 · ‖x − anchor‖²``."""
         return Pulled(self, weight, anchor) if weight else self
+
+    def transposed(self) -> "Model":
+        """Return this function of the transposed block."""
+        return Transposed(self)
 
     def restricted(self, whole: Array, free: Array) -> "Model":
         """Return this function of the components `free`, the others being those of `whole`."""
@@ -175,6 +178,9 @@ class Pulled(Model):
         distances = _column_inner(x - self.anchor, x - self.anchor)
         return self.base.column_values(x) + self.weight / 2 * distances
 
+    def transposed(self) -> Model:
+        return self.base.transposed().pulled(self.weight, self.anchor.T.copy())
+
     def for_newton(self) -> Model:
         return self.base.for_newton().pulled(self.weight, self.anchor)
 
@@ -259,6 +265,41 @@ class Restricted(Model):
         )
 
 
+@dataclass(eq=False)
+class Transposed(Model):
+    """`base` as a function of the transpose of its block."""
+
+    base: Model
+
+    def __post_init__(self) -> None:
+        self.pull = self.base.pull
+
+    def value(self, x: Array) -> float:
+        return self.base.value(x.T.copy())
+
+    def change(self, start: Array, end: Array) -> float:
+        return self.base.change(start.T.copy(), end.T.copy())
+
+    def gradient(self, x: Array) -> Array:
+        return self.base.gradient(x.T.copy()).T.copy()
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = self.base.gradient_parts(x.T.copy())
+        return rising.T, falling.T
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return self.base.hessian_product(x.T.copy(), direction.T.copy()).T.copy()
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self.base.lipschitz(kind)
+
+    def simplified(self, x: Array) -> Model:
+        return self.base.simplified(x.T.copy()).transposed()
+
+    def transposed(self) -> Model:
+        return self.base
+
+
 def _column_inner(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("kj,kj->j", a, b, dtype=np.float64))
 
@@ -266,9 +307,4 @@ def _column_inner(a: Array, b: Array) -> Array:
 def _product(gram: Array, x: Array) -> Array:
     if gram.ndim == 3:
         return np.ascontiguousarray((gram @ x.T[:, :, None])[:, :, 0].T)
-    product = np.empty((len(gram), x.shape[1]), np.result_type(gram, x))
-    map_shards(
-        lambda a, b: np.matmul(gram, x[:, a:b], out=product[:, a:b]),
-        split(x.shape[1], 2 * len(gram) * x.size),
-    )
-    return product
+    return multiply(gram, x)

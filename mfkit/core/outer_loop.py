@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from mfkit.core.discovery import registry
+from mfkit.core.discovery.matching import Trait, check_requirements
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.support.options import Part
@@ -18,10 +19,19 @@ class Budget(NamedTuple):
 
 
 class OuterLoop(Part, ABC):
-    """One iteration of a solver. The driver repeats it, and decides when to stop."""
+    """One iteration of a solver. The driver repeats it, and decides when to stop.
+
+    Attributes
+    ----------
+    requires : tuple of Trait
+        What a problem must have for this loop to solve it.
+    """
+
+    requires: ClassVar[tuple[Trait, ...]] = ()
 
     def check(self, problem: Problem) -> None:
         """Raise `UnsupportedError` if this loop cannot solve `problem`."""
+        check_requirements(self, problem)
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
         """Return what the loop carries between iterations, for `step` to change in place."""
@@ -46,6 +56,7 @@ class Wrapper(OuterLoop):
         object.__setattr__(self, "loop", registry.resolve("solvers", self.loop, OuterLoop, "loop"))
 
     def check(self, problem: Problem) -> None:
+        super().check(problem)
         self.loop.check(problem)
 
     def settled(self, state: Any) -> bool:

@@ -1,6 +1,7 @@
 """A point: the values of all blocks, with what has been computed from them."""
 
-from collections.abc import Callable, Hashable, Iterable
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,8 +38,13 @@ class Point:
 
     def pick(self, *indices: int) -> "Point":
         """Return the point made of the values at `indices`, which may repeat."""
-        point = Point(self.values[index] for index in indices)
-        point._memos.update({i: self._memos[index] for i, index in enumerate(indices)})
+        return Point.joined([(self, index) for index in indices])
+
+    @staticmethod
+    def joined(places: Sequence[tuple["Point", int]]) -> "Point":
+        """Return the point made of blocks of other points, with what those remember of them."""
+        point = Point(source[index] for source, index in places)
+        point._memos.update({i: source._memos[index] for i, (source, index) in enumerate(places)})
         return point
 
     def remember(self, index: int | None, key: Hashable, compute: Callable[[], _T]) -> _T:
@@ -47,6 +53,14 @@ class Point:
         if key not in memo:
             memo[key] = compute()
         answer: _T = memo[key]
+        return answer
+
+    def remember_for(self, indices: Sequence[int], key: Hashable, compute: Callable[[], _T]) -> _T:
+        """`remember`, for what depends on several blocks. Only the latest answer is kept."""
+        memo, inputs = self._memos[indices[0]], [self.values[index] for index in indices[1:]]
+        if key not in memo or not all(map(operator.is_, memo[key][0], inputs)):
+            memo[key] = inputs, compute()
+        answer: _T = memo[key][1]
         return answer
 
     def remembers(self, index: int | None, key: Hashable) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfkit.core.block import Block
+from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
 from mfkit.core.model import Model
 from mfkit.core.penalized import Penalized
@@ -42,6 +43,20 @@ class Problem(Part, ABC):
     blocks: tuple[Block, ...]
     default_start: Role | str = Role.RANDOM_START
     has_models: bool = True
+
+    @property
+    def traits(self) -> frozenset[Trait]:
+        """What this problem offers to parts. A subclass adds to ``super().traits``."""
+        has_slack = type(self).with_slack is not Problem.with_slack
+        return frozenset([Trait.BLOCK_MODELS] * self.has_models + [Trait.SLACK] * has_slack)
+
+    def block_traits(self, index: int) -> frozenset[Trait]:
+        """Say what structure the model of one block has. The defaults choose updates by it."""
+        return frozenset()
+
+    def model_cost(self, index: int) -> float:
+        """Return about how many multiply-adds it takes to build the model of one block."""
+        return 0.0
 
     def loss_model(self, point: Point, index: int) -> Model:
         """Return the loss as a function of block `index`, the others held at `point`."""
@@ -91,6 +106,10 @@ class Problem(Part, ABC):
         The objective stays the true one. `alpha` scales the curvature; at 1 the models majorize.
         """
         raise UnsupportedError(f"{type(self).__name__} has no slack variable.")
+
+    def restored(self, point: Point) -> Point:
+        """Return `point` made to meet, at no change of the loss, any constraint between blocks."""
+        return point
 
     def prepare(self, solver: Any) -> Any:
         """Return the `OuterLoop` that the driver runs when `solver` is asked for."""

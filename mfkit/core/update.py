@@ -1,10 +1,11 @@
 """The update interface: improve one block, given its model."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from mfkit.core.block import Block
 from mfkit.core.discovery import registry
+from mfkit.core.discovery.matching import Trait, missing_traits
 from mfkit.core.model import Model
 from mfkit.core.problem import Problem
 from mfkit.support.arrays import Array
@@ -19,8 +20,11 @@ class Update(Part, ABC):
     ----------
     refines : bool
         The update may follow another one on any block, even where it would not do alone.
+    requires : tuple of Trait
+        What the problem or the block must have for this update to take the block.
     """
 
+    requires: ClassVar[tuple[Trait, ...]] = ()
     refines: bool = False
 
     @property
@@ -50,12 +54,25 @@ class Update(Part, ABC):
 
     def check(self, problem: Problem, block: Block) -> None:
         """Refuse a block that this update does not accept, naming the updates that do."""
-        if not self.accepts(problem, block):
-            able = registry.select("updates", lambda update: update.accepts(problem, block))
+        if not _takes(self, problem, block):
+            able = registry.select("updates", lambda update: _takes(update, problem, block))
+            lacking = _lacking(self, problem, block)
+            obstacle = f"a problem without {lacking}" if lacking else self.obstacle(problem, block)
             raise UnsupportedError(
-                f"the update {self.name!r} cannot handle {self.obstacle(problem, block)} on block "
+                f"the update {self.name!r} cannot handle {obstacle} on block "
                 f"{block.name!r}. Updates that can: {quote(able)}."
             )
+
+
+def _lacking(update: Update, problem: Problem, block: Block) -> str:
+    if not update.requires:
+        return ""
+    index = [each.name for each in problem.blocks].index(block.name)
+    return missing_traits(update, problem.traits | problem.block_traits(index))
+
+
+def _takes(update: Update, problem: Problem, block: Block) -> bool:
+    return not _lacking(update, problem, block) and update.accepts(problem, block)
 
 
 class FirstOf(Update):
@@ -67,7 +84,7 @@ class FirstOf(Update):
         ]
 
     def _choices(self, problem: Problem, block: Block) -> list[Update]:
-        return [update for update in self.updates if update.accepts(problem, block)]
+        return [update for update in self.updates if _takes(update, problem, block)]
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         return bool(self._choices(problem, block))

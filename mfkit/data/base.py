@@ -41,6 +41,8 @@ class Data(ABC):
     largest_weight : float
     local : bool
         `matrix` is in this process. Otherwise it is a Dask array, and nothing may read it whole.
+    origin : (int, int)
+        For a chunk of a larger matrix, where its first entry lies in that.
     labels : Labels
         Those of the table that the user brought.
     """
@@ -49,6 +51,7 @@ class Data(ABC):
     lists_entries = False
     largest_weight = 1.0
     local = True
+    origin = (0, 0)
     labels: Labels = NO_LABELS
 
     def __init__(self, matrix: Any, squared_norm: float) -> None:
@@ -76,6 +79,10 @@ class Data(ABC):
         whole = slice(0, self.shape[0]), slice(0, self.shape[1])
         weights = self.weights_patch(*whole)
         return np.where(weights is None or weights > 0, self.patch(*whole), np.nan)
+
+    def gathered(self) -> "Data":
+        """Return this data in this process."""
+        return self
 
     def as_given(self) -> tuple[Any, Any]:
         """Return the values and the weights in SciPy's and NumPy's own types, with NaN for gaps."""
@@ -161,7 +168,8 @@ class Data(ABC):
 
     def _tile(self, side: int, strip: slice, across: slice) -> Tile:
         where = (across, strip) if side else (strip, across)
-        return DenseTile(self.patch(*where), self.weights_patch(*where), side)
+        corner = self.origin[0] + where[0].start, self.origin[1] + where[1].start
+        return DenseTile(self.patch(*where), self.weights_patch(*where), side, corner)
 
 
 def add_up(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -90,6 +90,16 @@ def as_arguments(data: Data) -> tuple[Any, Any]:
     return values if data.labels == NO_LABELS else Table(values, data.labels), weights
 
 
+def in_precision(data: Data, dtype: np.dtype[Any]) -> Data:
+    """Return `data`, with its weights and labels, in another precision."""
+    if data.dtype == dtype:
+        return data
+    values, weights = data.as_given()
+    values = values.astype(dtype)
+    table = Table(Observed(values) if data.lists_entries else values, data.labels)
+    return as_data_or_empty(table, 0, weights)
+
+
 def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:
     """Warn of rows (side 0) or columns (1) that have no known entry."""
     for side in () if data.complete else sides:

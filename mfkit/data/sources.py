@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfkit.data.base import Data
-from mfkit.data.build import as_data, mapped, warn_of_empty_lines
+from mfkit.data.build import as_data, in_precision, warn_of_empty_lines
 from mfkit.data.intake.checks import NoDataError
 from mfkit.data.intake.tables import Table
 from mfkit.data.labels import Labels
@@ -47,9 +47,7 @@ def as_sources(given: Any, rank: int) -> Sources:
             )
     _check_labels(datas, names)
     if len({data.dtype for data in datas if data}) > 1:
-        if any(data and not data.local for data in datas):
-            raise TypeError("sources on Dask must all be float32, or none. Convert with .astype.")
-        datas = [data and mapped(data, lambda x: x.astype(float, copy=False)) for data in datas]
+        datas = [data and in_precision(data, np.dtype(float)) for data in datas]
     return Sources(datas, [(rows, width) for rows, _ in shapes], names)
 
 

@@ -19,7 +19,7 @@ _PROBES = 8
 
 def _weights(data: Data) -> Any:
     if isinstance(data, GappedData):
-        return 1 - data.gaps.matrix.toarray()
+        return data.weights_patch(slice(0, data.shape[0]), slice(0, data.shape[1]))
     weights = getattr(data, "weight_matrix", None)
     return weights if weights is None else weights.astype(data.dtype, copy=False)
 
@@ -35,7 +35,7 @@ def asymmetry(data: Data) -> float:
     if not data.local:
         raise TypeError("a Dask array with missing entries needs a number for coupling.")
     matrix = data.matrix
-    if isinstance(data, GappedData):
+    if isinstance(data, GappedData) and data.weights is None:
         difference = matrix - matrix.T
         entries = (difference - difference * (data.gaps.matrix + data.gaps.matrix.T > 0)).data
     else:
@@ -60,7 +60,11 @@ def evened(data: Data, rank: int) -> Data:
     """Share each weight evenly with the mirrored entry. A symmetric product has the same loss."""
     if data.complete:
         return data
-    if isinstance(data, GappedData) and not (data.gaps.matrix != data.gaps.matrix.T).sum():
+    if (
+        isinstance(data, GappedData)
+        and data.weights is None
+        and not (data.gaps.matrix != data.gaps.matrix.T).sum()
+    ):
         return data
     weights = _weights(data)
     if not (weights != weights.T).sum():

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfkit.core import Array, Point, check_count
+from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
+from mfkit.data.build import as_arguments
 from mfkit.estimators.coding import encode
 from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
 from mfkit.estimators.sources import SourcesEstimator
@@ -35,7 +37,7 @@ class HeterogeneousMF(SourcesEstimator):
     ----------
     n_shared : int
     n_unique : int, or a list or dict of int
-    loss, l2, balance
+    loss, l2, balance, shared_regularizer, unique_regularizer, scores_regularizer, orthogonal
         As for `HeterogeneousFactorization`.
     offsets : bool
         First take out an offset for each row, and one for each column that all sources share.
@@ -59,7 +61,10 @@ class HeterogeneousMF(SourcesEstimator):
     result_ : Result
     """
 
+    # What a pickle of an earlier release lacks.
     _row_prior = USUAL_PRIOR
+    shared_regularizer = unique_regularizer = scores_regularizer = None
+    orthogonal = True
 
     def __init__(
         self,
@@ -75,6 +80,10 @@ class HeterogeneousMF(SourcesEstimator):
         max_iter: int = 500,
         tol: float = 1e-4,
         random_state: Any = None,
+        shared_regularizer: Any = None,
+        unique_regularizer: Any = None,
+        scores_regularizer: Any = None,
+        orthogonal: bool = True,
     ) -> None:
         self.n_shared = n_shared
         self.n_unique = n_unique
@@ -87,6 +96,15 @@ class HeterogeneousMF(SourcesEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.shared_regularizer = shared_regularizer
+        self.unique_regularizer = unique_regularizer
+        self.scores_regularizer = scores_regularizer
+        self.orthogonal = orthogonal
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_l2" in state:  # an earlier release kept each source's l2 over its weight
+            state["_weights"] = {i: state["l2"] / l2 for i, l2 in state.pop("_l2").items() if l2}
+        super().__setstate__(state)
 
     def fit(self, sources: Any, y: Any = None) -> Self:
         """Learn from a list or a dict of matrices that share their columns."""
@@ -103,7 +121,7 @@ class HeterogeneousMF(SourcesEstimator):
         factors = self._run(problem).factors
         self.shared_components_, self.unique_components_ = factors[:2]
         self.shared_scores_, self.unique_scores_ = factors[2:]
-        self._l2 = {i: source.l2 / source.weight for i, source in problem.sources.items()}
+        self._weights = {i: source.weight for i, source in problem.sources.items()}
         self.explained_variance_ratio_ = np.zeros((len(datas), 2))
         for i, source in problem.sources.items():
             self.explained_variance_ratio_[i] = self._explained(source.fit.data, i)
@@ -114,7 +132,15 @@ class HeterogeneousMF(SourcesEstimator):
         return self
 
     def _problem(self, sources: Any, rank: Any, **options: Any) -> HeterogeneousFactorization:
-        options |= {"unique_rank": rank, "loss": self.loss, "l2": self.l2}
+        names = [
+            "loss",
+            "l2",
+            "shared_regularizer",
+            "unique_regularizer",
+            "scores_regularizer",
+            "orthogonal",
+        ]
+        options |= {"unique_rank": rank} | {name: getattr(self, name) for name in names}
         return HeterogeneousFactorization(sources, self.n_shared, **options)
 
     def _estimate_offsets(self, datas: list[Data]) -> None:
@@ -174,9 +200,13 @@ class HeterogeneousMF(SourcesEstimator):
             new = uninterrupted(result).factors
             return SourceFit(new.shared_scores[0], new.unique_scores[0], new.unique[0], by_row)
         unique = self.unique_components_[position := self._source(source)]
-        known, penalty = np.vstack([shared, unique]), L2(self._l2.get(position, self.l2))
+        known = np.vstack([shared, unique])
+        penalty = as_regularizer("scores_regularizer", self.scores_regularizer) + L2(self.l2)
+        weight = self._weights.get(position, 1.0)  # from `balance`; it matters beside a penalty
+        weights = None if weight == 1 or not data.local else np.full((1, 1), weight)
+        rows = data if weights is None else as_arguments(data)[0]
         coding = Factorization(
-            data, len(known), left=penalty, loss=self.loss, fixed={"right": known}
+            rows, len(known), left=penalty, loss=self.loss, weights=weights, fixed={"right": known}
         )
         scores = encode(coding).factors.left
         return SourceFit(scores[:, : len(shared)], scores[:, len(shared) :], unique, by_row)

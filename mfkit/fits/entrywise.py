@@ -37,6 +37,7 @@ class EntrywiseFit(Fit):
 
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
+        check_parameters(loss, data.shape)
         self.shares_gram = data.complete and loss.bound is not None and not loss.reweights
         self.visited, self.slope = data, 0.0
         if loss.slope_at_zero and data.stored_entries:
@@ -178,6 +179,18 @@ class _EntrywiseModel(Model):
         return np.concatenate(self._map_quadratics(x, improve), axis=1)
 
 
+def check_parameters(loss: Loss, shape: tuple[int, int]) -> None:
+    """Refuse a parameter of `loss` that does not broadcast against data of this shape."""
+    for name, array in loss.array_parameters().items():
+        spans = zip(np.shape(array)[::-1], shape[::-1], strict=False)
+        if np.ndim(array) > 2 or not all(own in (1, size) for own, size in spans):
+            raise ValueError(
+                f"{name} of {type(loss).__name__} has shape {np.shape(array)}, which does not "
+                f"broadcast against the data's {shape}. One value for each row has shape "
+                f"{(shape[0], 1)}."
+            )
+
+
 def _guarded(
     job: Job,
     loss: Loss,
@@ -189,7 +202,7 @@ def _guarded(
     if filler is not None and tile.weights is not None:
         # The zeros that stand for gaps may lie outside the loss's domain, and 0 · NaN is NaN.
         tile.values = np.where(tile.weights > 0, tile.values, filler)
-    return call_part(loss, job, loss, *constants, tile, *parts)
+    return call_part(loss, job, loss.cut(tile.cut), *constants, tile, *parts)
 
 
 def _norm(sums: tuple[Array, ...], strip: slice) -> float:

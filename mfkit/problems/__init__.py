@@ -1,17 +1,22 @@
 """The problems: what is minimised."""
 
 from mfkit.problems.autoencoder import Autoencoding
+from mfkit.problems.coupled import CoupledFactorization
 from mfkit.problems.custom import CustomProblem
 from mfkit.problems.factorization import Factorization
 from mfkit.problems.heterogeneous import HeterogeneousFactorization
 from mfkit.problems.relu import ReLUFactorization
 from mfkit.problems.source import Local, Source
 from mfkit.problems.symmetric import SymmetricFactorization, SymmetricResult
+from mfkit.problems.terms.expressions import Factor
+from mfkit.problems.terms.term import Term
 from mfkit.problems.two_factor import TwoFactorProblem
 
 __all__ = [
     "Autoencoding",
+    "CoupledFactorization",
     "CustomProblem",
+    "Factor",
     "Factorization",
     "HeterogeneousFactorization",
     "Local",
@@ -19,5 +24,6 @@ __all__ = [
     "Source",
     "SymmetricFactorization",
     "SymmetricResult",
+    "Term",
     "TwoFactorProblem",
 ]

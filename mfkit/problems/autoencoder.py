@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfkit.core import Array, Block, Evaluation, Point, Problem, map_shards
+from mfkit.core import Array, Block, Evaluation, Point, Problem, Trait, map_shards
 from mfkit.data import Data, as_dense, check_memory
 from mfkit.data.entries import stored
 from mfkit.support.derivatives import TRACING
@@ -86,6 +86,10 @@ class Autoencoding(Problem):
         shapes += encoder[: self._own] * len(sources)
         check_memory("the network's parameters", sum(map(math.prod, shapes)), self.dtype)
         self.blocks = tuple(Block(f"parameter {i}", shape) for i, shape in enumerate(shapes))
+
+    @property
+    def traits(self) -> frozenset[Trait]:
+        return frozenset([Trait.NETWORK])
 
     def random_factors(self, random: np.random.Generator) -> Parameters:
         values = []

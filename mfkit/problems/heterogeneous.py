@@ -1,34 +1,57 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.core import (
     Array,
     Block,
+    ClosedForm,
     Evaluation,
+    Free,
     Loss,
+    Model,
     Point,
-    Problem,
+    QuadraticModel,
+    Regularizer,
     Role,
+    Trait,
+    UnsupportedError,
     check_count,
     check_number,
+    epsilon,
     inner,
+    norm,
 )
+from mfkit.core.block import as_regularizer
 from mfkit.core.loss import as_loss
-from mfkit.data import Data, as_dense, check_domain, check_memory
+from mfkit.data import Data, Observed, as_dense, check_domain, check_memory
+from mfkit.data.build import as_arguments
 from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.data.sources import as_sources, column_labels, typical_size, warn_of_empty_source_lines
 from mfkit.fits import fit_for
 from mfkit.problems.sites import Sites, WorkerSites
 from mfkit.problems.source import Local, Source
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import Layout, Side, block
+from mfkit.problems.terms.operands import Known, Product
+from mfkit.problems.terms.problem import TermsProblem
+from mfkit.problems.terms.summed import weighted_sum
+from mfkit.regularizers import L2
 from mfkit.support.errors import warn
 
 # Entries that differ in size by more than this are taken to be in different units.
 _UNITS_APART = 100.0
+_REGULARIZERS = "shared_regularizer", "unique_regularizer", "scores_regularizer"
+
+
+class _ConflictError(UnsupportedError, ValueError):
+    """Something cannot hold together with the orthogonality."""
 
 
 class HeterogeneousFactors(NamedTuple):
@@ -40,27 +63,34 @@ class HeterogeneousFactors(NamedTuple):
     unique_scores: list[Array]
 
 
-class HeterogeneousFactorization(Problem):
+class HeterogeneousFactorization(TermsProblem):
     """Shared plus unique factors of several matrices (Shi, Fattahi and Al Kontar).
 
     Minimise the sum over sources of ``loss(source, shared_scores @ shared + unique_scores @
-    unique)``, where each `unique` is orthogonal to `shared`.
+    unique)``, where each `unique` is orthogonal to `shared`, plus the regularizers.
 
     Parameters
     ----------
-    sources : list of array-like, SciPy sparse, Observed or Dask arrays, each of shape (m_i, n)
+    sources : list or dict of array-like, SciPy sparse, Observed or Dask arrays, each of shape (m_i,
+    n)
         They share their columns. NaN marks a missing entry.
     shared_rank : int
-    unique_rank : int or list of int, optional
+    unique_rank : int, or a list or dict of int, optional
         One for all sources or one for each; it may be 0. The default is `shared_rank`.
     loss : str, Loss or callable
-        As for `Factorization`, but defined for predictions of either sign.
+        As for `Factorization`.
     l2 : float
         The penalty ``l2/2`` on the squares of all factors.
     balance : bool
         Weigh each source's loss so that all count equally, whatever their units and sizes.
     shared : array-like of shape (shared_rank, n), optional
         Known shared components, which then stay as they are.
+    shared_regularizer, unique_regularizer, scores_regularizer : Regularizer, optional
+        For the shared components, for each source's unique ones, and for each source's scores,
+        shared and unique side by side.
+    orthogonal : bool
+        Keep the paper's constraint. It is restored by changing the unique components and the
+        scores, so it leaves room for no regularizer on those but `L2`.
 
     Attributes
     ----------
@@ -70,8 +100,8 @@ class HeterogeneousFactorization(Problem):
         Runs a function beside each of them.
     """
 
-    default_start = Role.SOURCES_START
-    has_models = False
+    default_start: Role | str = Role.SOURCES_START
+    orthogonal = True
 
     def __init__(
         self,
@@ -83,13 +113,13 @@ class HeterogeneousFactorization(Problem):
         l2: float = 0.0,
         balance: bool = False,
         shared: Any = None,
+        shared_regularizer: Regularizer | str | None = None,
+        unique_regularizer: Regularizer | str | None = None,
+        scores_regularizer: Regularizer | str | None = None,
+        orthogonal: bool = True,
     ) -> None:
         self.shared_rank, self.l2 = check_count("shared_rank", shared_rank), check_number("l2", l2)
-        self.loss = as_loss(loss)
-        if self.loss.positive:
-            raise ValueError(
-                f"{self.loss!r} needs nonnegative factors, which cannot be orthogonal."
-            )
+        self.loss, self.balance, self.orthogonal = as_loss(loss), balance, bool(orthogonal)
         given: Any = self.shared_rank if unique_rank is None else unique_rank
         if isinstance(given, Mapping):
             given = [given.get(name) for name in getattr(sources, "names", sources)]
@@ -108,13 +138,79 @@ class HeterogeneousFactorization(Problem):
         shape = self.shared_rank, self.shapes[0][1]
         check_fixed_labels("shared", shared, column_labels(checked), 1)
         known = () if shared is None else _shaped("shared", shared, shape, self.dtype)
-        blocks = [Block("shared", shape, pinned=dict(enumerate(known)))]
-        for i, source in self.sources.items():
-            blocks.append(Block(f"scores {i}", (shape[0] + source.unique_rank, self.shapes[i][0])))
-            blocks.append(Block(f"unique {i}", (source.unique_rank, shape[1])))
-        self.blocks = tuple(blocks)
-        count = sum(math.prod(block.shape) for block in blocks)
+        self._regularizers = {
+            name: as_regularizer(name, given)
+            for name, given in zip(
+                _REGULARIZERS,
+                [shared_regularizer, unique_regularizer, scores_regularizer],
+                strict=True,
+            )
+        }
+        self.blocks = self._made = tuple(self._blocks(shape, dict(enumerate(known))))
+        count = sum(math.prod(block.shape) for block in self.blocks)
         check_memory(f"the factors of {len(checked)} sources", count, self.dtype)
+        self._check_orthogonality()
+        self._check_signs()
+        if not all(each.smooth for each in self._regularizers.values()):
+            self.default_start = Role.RANDOM_START  # singular vectors survive few constraints
+
+    def _blocks(self, shape: tuple[int, int], known: dict[int, Array]) -> Iterator[Block]:
+        ridge = L2(self.l2) if self.l2 else Free()
+        shared, unique, scores = (self._regularizers[name] + ridge for name in _REGULARIZERS)
+        yield Block("shared", shape, shared, pinned=known)
+        for i, source in self.sources.items():
+            rank = source.unique_rank
+            yield Block(f"scores {i}", (shape[0] + rank, self.shapes[i][0]), scores)
+            yield Block(f"unique {i}", (rank, shape[1]), unique if rank else Free())
+
+    @functools.cached_property
+    def _terms(self) -> Sequence[FittedTerm]:  # type: ignore[override]
+        return [
+            FittedTerm(source.fit, self._layout(1 + 2 * k), source.weight)
+            for k, source in enumerate(self.sources.values())
+        ]
+
+    def _layout(self, at: int) -> Layout:
+        """Return the layout of the source whose scores are the block `at`."""
+        scores, shared, unique = (block(i, self.blocks[i].shape) for i in (at, 0, at + 1))
+        stacked = Side([shared, unique] if unique.shape[0] else [shared])
+        picks = np.eye(stacked.shape[0], dtype=self.dtype)
+        monomials = (
+            Product(1.0, (*scores.T.operands, Known(picks[:, rows]), *piece.operands))
+            for rows, piece in zip(stacked.rows, stacked.pieces, strict=True)
+        )
+        return Layout(Side([scores]), stacked, None, tuple(monomials))
+
+    @property
+    def _constrained(self) -> list[int]:
+        """The blocks of unique components that must be orthogonal to the shared ones."""
+        unique = range(2, len(self.blocks), 2) if self.orthogonal else ()
+        return [index for index in unique if self.blocks[index].shape[0]]
+
+    def _check_orthogonality(self) -> None:
+        if self._constrained and self.loss.positive:
+            raise _ConflictError(
+                f"{self.loss!r} needs nonnegative factors, which cannot be orthogonal. Pass "
+                "orthogonal=False, and NonNegative() as each of the three regularizers."
+            )
+        for each in (self.blocks[i] for index in self._constrained for i in (index, index - 1)):
+            if _ridge(each) is None:
+                raise _ConflictError(
+                    f"{each.whole_regularizer!r} on {each.name!r} cannot be kept together with the "
+                    "orthogonality, which is restored by changing that block. Pass "
+                    "orthogonal=False."
+                )
+
+    def with_blocks(self, blocks: Iterable[Block]) -> Self:
+        problem = super().with_blocks(blocks)
+        problem._check_orthogonality()
+        return problem
+
+    def _find_traits(self) -> Iterable[Trait]:
+        yield from (t for t in super()._find_traits() if t != Trait.SLACK or not self._constrained)
+        yield Trait.SOURCES
+        if self.orthogonal and all(b.fixed or _ridge(b) == self.l2 for b in self.blocks):
+            yield Trait.ORTHOGONAL_SOURCES
 
     def _sources(self, datas: dict[int, Data], balance: bool) -> dict[int, Source]:
         sizes = [size for data in datas.values() if (size := typical_size(data))]
@@ -130,29 +226,77 @@ class HeterogeneousFactorization(Problem):
             sources[i] = Source(fit_for(data, self.loss), self.unique_ranks[i], weight, self.l2)
         return sources
 
-    def measure(self, point: Point) -> Evaluation:
-        return point.remember(None, self, lambda: self._measure(point))
+    def loss_model(self, point: Point, index: int) -> Model:
+        """Return a block's model, with the Lagrangian term of the orthogonality."""
+        point = self.sites.gathered(point)
+        model = super().loss_model(point, index)
+        slopes = [
+            multiplier @ point[own] if index == 0 else multiplier.T @ point[0]
+            for own in (
+                self._constrained if index == 0 else [index] * (index % 2 == 0 and self.orthogonal)
+            )
+            if (ridge := _ridge(self.blocks[own - 1]))
+            for multiplier in [Local(point[own - 1], point[own]).multiplier(point[0], ridge)]
+        ]
+        if not slopes:
+            return model
+        flat = np.zeros((len(point[index]),) * 2, self.dtype)
+        return weighted_sum([(1.0, model), (1.0, QuadraticModel(flat, -np.sum(slopes, axis=0)))])
 
-    def _measure(self, point: Point) -> Evaluation:
-        objective, error, resolution = map(
-            sum, zip(*self.sites.visit(Source.measure, point), strict=True)
-        )
+    def restored(self, point: Point) -> Point:
+        if not self.sites.holds(point) or point.remembers(None, "orthogonal"):
+            return point
+        for index in self._constrained:
+            shared, local = point[0], Local(point[index - 1], point[index])
+            if norm(local.unique @ shared.T) > 50 * epsilon(self.dtype) * norm(local.unique) * norm(
+                shared
+            ):
+                scores, unique = local.corrected(shared)
+                point = point.replace(index - 1, scores).replace(index, unique)
+        point.remember(None, "orthogonal", bool)
+        return point
+
+    def measure(self, point: Point) -> Evaluation:
+        return super().measure(self.sites.gathered(point))
+
+    def evaluate(self, point: Point) -> Evaluation:
+        if Trait.ORTHOGONAL_SOURCES not in self.traits:
+            return super().evaluate(self.sites.gathered(point))
+        return point.remember(None, self.sites, lambda: self._evaluate_at_sites(point))
+
+    def _evaluate_at_sites(self, point: Point) -> Evaluation:
+        parts = self.sites.visit(Source.measure, point)
+        objective, error, resolution = map(sum, zip(*parts, strict=True))
         total = sum(source.fit.data.squared_norm for source in self.sources.values())
         penalty = self.l2 / 2 * inner(point[0], point[0])
         return Evaluation(objective + penalty, math.sqrt(error / (total or 1.0)), resolution)
 
-    def evaluate(self, point: Point) -> Evaluation:
-        return self.measure(point)  # no block has a regularizer
-
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
-        point = super().start(values, random)
-        if not self.blocks[0].fixed:
-            point = Point([_revived(point[0], random), *point.values[1:]])
-        return self.sites.update(_orthogonal, point, point[0], int(random.integers(2**63)))
+        return self.restored(super().start(values, random))
 
-    def random_factors(self, random: np.random.Generator) -> HeterogeneousFactors:
-        """Small Gaussian factors, as in the paper."""
-        values = [random.standard_normal(block.shape) for block in self.blocks]
+    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array]:
+        """Give each zero component a direction. Scores follow by themselves."""
+        pairs = enumerate(zip(self.blocks, point.values, strict=True))
+        return [x if i % 2 or b.fixed else _with_directions(x, random) for i, (b, x) in pairs]
+
+    def _partners(self) -> Iterable[tuple[int, list[int]]]:
+        scores = list(range(1, len(self.blocks), 2))
+        return [
+            (0, scores),
+            *((i + 1, [i]) for i in scores),
+            (1, [0, *(i + 1 for i in scores if len(self.blocks[i + 1].free))]),
+        ]
+
+    def finish(self, result: Any, start: Point, best: Point) -> Any:
+        if Trait.ORTHOGONAL_SOURCES in self.traits:  # a rank that l2 lowers is no fault
+            return result
+        return super().finish(result, start, best)
+
+    def random_factors(self, random: np.random.Generator) -> Any:
+        """Small Gaussian factors as in the paper or, under regularizers, factors that suit them."""
+        if Trait.ORTHOGONAL_SOURCES not in self.traits:
+            return super().random_factors(random)
+        values = [random.standard_normal(each.shape) for each in self.blocks]
         for i, source in enumerate(self.sources.values()):
             values[1 + 2 * i] *= typical_size(source.fit.data)
         return self.pack(Point(0.3 * x / math.sqrt(self.shapes[0][1]) for x in values))
@@ -191,6 +335,36 @@ class HeterogeneousFactorization(Problem):
             values += [np.hstack(scores).T.copy(), unique]
         return values
 
+    def _arguments(self) -> dict[str, Any] | None:
+        if self.blocks != self._made:
+            return None
+        datas = {i: as_arguments(source.fit.data)[0] for i, source in self.sources.items()}
+        empty = (Observed(scipy.sparse.coo_array(shape)) for shape in self.shapes)
+        known = list(self.blocks[0].pinned.values())
+        return self._regularizers | {
+            "sources": {
+                name: datas.get(i, blank)
+                for i, (name, blank) in enumerate(zip(self.names, empty, strict=True))
+            },
+            "shared_rank": self.shared_rank,
+            "unique_rank": self.unique_ranks,
+            "loss": self.loss,
+            "l2": self.l2,
+            "balance": self.balance,
+            "shared": np.array(known) if known else None,
+            "orthogonal": self.orthogonal,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_made" not in vars(self):  # of an earlier release, whose blocks did not carry l2
+            self.names = list(range(len(self.shapes)))
+            self.balance = any(source.weight != 1 for source in self.sources.values())
+            self._regularizers = dict.fromkeys(_REGULARIZERS, Free())
+            self.blocks = self._made = tuple(
+                self._blocks(self.blocks[0].shape, dict(self.blocks[0].pinned))
+            )
+
     def __repr__(self) -> str:
         return f"HeterogeneousFactorization(<{len(self.shapes)} sources>, {self.shared_rank})"
 
@@ -203,7 +377,7 @@ def _shaped(name: str, given: Any, shape: tuple[int, int], dtype: np.dtype[Any])
     )
 
 
-def _revived(components: Array, random: np.random.Generator) -> Array:
+def _with_directions(components: Array, random: np.random.Generator) -> Array:
     """Give each zero component a direction."""
     dead, revived = ~components.any(axis=1), components.copy()
     size = float(np.abs(components).max(initial=0)) or components.shape[1] ** -0.5
@@ -211,6 +385,7 @@ def _revived(components: Array, random: np.random.Generator) -> Array:
     return revived
 
 
-def _orthogonal(source: Source, shared: Array, local: Local, seed: int) -> Local:
-    unique = _revived(local.unique, np.random.default_rng(seed))
-    return local._replace(unique=unique).corrected(shared)
+def _ridge(block: Block) -> float | None:
+    """Return the strength of a block's `L2`, or None if it has any other regularizer."""
+    form = block.closed_form
+    return form.l2 if form and form == ClosedForm(l2=form.l2) and not block.smooth else None

@@ -1,13 +1,13 @@
 """ReLU decomposition: a nonnegative matrix as the positive part of a low-rank one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Loss, Regularizer, Role, check_count
+from mfkit.core import Array, Loss, Regularizer, Role, Trait, check_count
 from mfkit.data import as_data, check_range
 from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
@@ -81,6 +81,9 @@ class ReLUFactorization(TwoFactorProblem):
         checked = as_data(data, rank)
         check_range(checked, 0, math.inf, "max(0, left @ right) is never negative")
         super().__init__(fit_for(checked, _Rectified()), rank, (left, right), fixed)
+
+    def _find_traits(self) -> Iterable[Trait]:
+        return [*super()._find_traits(), Trait.RECTIFIED]
 
     def _arguments(self) -> dict[str, Any] | None:
         return self._common_arguments()

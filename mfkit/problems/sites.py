@@ -57,6 +57,10 @@ class Sites:
         """Return the point with `shared`, and with what `visit` gives as each source's unknowns."""
         return _point(shared, self.visit(work, point, *message))
 
+    def holds(self, point: Point) -> bool:
+        """Say whether all values of `point` are in this process."""
+        return not isinstance(point[1], _Remote)
+
     def gathered(self, point: Point) -> Point:
         """Return `point` with all its values in this process."""
         return point
@@ -138,7 +142,7 @@ class WorkerSites(Sites):
         held = point.remember(None, _Held, send)
         if not cluster.are_lost(held.tasks):
             return held
-        if isinstance(point[1], _Remote):
+        if not self.holds(point):
             raise RuntimeError(_RESTARTED)
         return send()
 
@@ -171,6 +175,8 @@ class WorkerSites(Sites):
         return new
 
     def gathered(self, point: Point) -> Point:
-        if not isinstance(point[1], _Remote):
+        if self.holds(point):
             return point
-        return _point(point[0], self._in_order(self._held(point).tasks))
+        return point.remember(
+            None, "gathered", lambda: _point(point[0], self._in_order(self._held(point).tasks))
+        )

@@ -26,6 +26,15 @@ class Local(NamedTuple):
         scores[: len(shared)] += overlap @ self.scores[len(shared) :]
         return Local(scores, self.unique - overlap.T @ shared)
 
+    def multiplier(self, shared: Array, l2: float) -> Array:
+        """Return the Lagrange multiplier of ``shared @ unique.T == 0``, under `l2` on the scores.
+
+        Correcting changes the scores, and so their penalty. To first order that change is
+        ``⟨multiplier, shared @ unique.T⟩``.
+        """
+        overlap = self.scores[: len(shared)] @ self.scores[len(shared) :].T
+        return np.asarray(l2 * np.linalg.lstsq(shared @ shared.T, overlap)[0])
+
 
 @dataclass(frozen=True)
 class Source:

@@ -15,6 +15,7 @@ from mfkit.core import (
     Point,
     Regularizer,
     Role,
+    Trait,
     check_choice,
     check_count,
     check_number,
@@ -119,6 +120,9 @@ class SymmetricFactorization(TwoFactorProblem):
                 f"(the first is {self.data.labels.of(0, isolated[0])!r}): their rows have no "
                 f"data, so their factors say nothing."
             )
+
+    def _find_traits(self) -> Iterable[Trait]:
+        return [*super()._find_traits(), Trait.COUPLING]
 
     def coupled(self, weight: float) -> Self:
         """Return this problem with λ fixed at `weight`."""

@@ -1,14 +1,21 @@
 """What all problems with a left and a right factor share."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfkit.core import Array, Block, Evaluation, Model, Point, Problem, Regularizer, check_choice
+from mfkit.core import (
+    Array,
+    Block,
+    Model,
+    Point,
+    Regularizer,
+    Trait,
+    check_choice,
+)
 from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.data import as_dense, check_domain, warn_of_empty_lines
@@ -16,9 +23,12 @@ from mfkit.data.build import as_arguments
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
 from mfkit.data.intake.tables import as_table
-from mfkit.fits import Fit, SlackFit
-from mfkit.problems.pickling import PickledByArguments, fixed_argument
-from mfkit.support.errors import warn
+from mfkit.fits import Fit, LeastSquares, SlackFit
+from mfkit.problems.pickling import fixed_argument
+from mfkit.problems.terms.diagnoses import rescaled_penalty
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import TWO_BLOCKS
+from mfkit.problems.terms.problem import TermsProblem
 
 
 class Factors(NamedTuple):
@@ -28,8 +38,8 @@ class Factors(NamedTuple):
     right: Array
 
 
-class TwoFactorProblem(PickledByArguments, Problem):
-    """A data term in the blocks "left" (0), which is held transposed, and "right" (1).
+class TwoFactorProblem(TermsProblem):
+    """One term in the blocks "left" (0), which is held transposed, and "right" (1).
 
     Attributes
     ----------
@@ -63,11 +73,7 @@ class TwoFactorProblem(PickledByArguments, Problem):
         if all(block.fixed for block in self.blocks):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
         check_domain(self.data, fit.loss)
-        for block in self.blocks if fit.loss.positive else ():
-            if not block.nonnegative:
-                raise ValueError(
-                    f"{fit.loss!r} needs nonnegative factors. Add NonNegative() to {block.name!r}."
-                )
+        self._check_signs()
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 
     def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
@@ -83,26 +89,24 @@ class TwoFactorProblem(PickledByArguments, Problem):
         return pinned
 
     @property
-    def majorizes(self) -> bool:
-        return self.fit.bound is not None and super().majorizes
+    def terms(self) -> Sequence[FittedTerm]:
+        return (FittedTerm(self.fit, TWO_BLOCKS),)
 
-    @property
-    def unit(self) -> float:
-        if self.fit.bound is None:
-            return math.inf
-        return self.data.largest_weight * max(map(abs, self.data.extremes)) or math.inf
+    def _set_terms(self, terms: Sequence[FittedTerm]) -> None:
+        self.fit = terms[0].fit
+
+    def _find_traits(self) -> Iterable[Trait]:
+        yield from super()._find_traits()
+        yield Trait.TWO_FACTORS
+        if isinstance(self.fit, LeastSquares | SlackFit):
+            yield Trait.LEAST_SQUARES
+
+    def power_range(self, index: int) -> tuple[float, float]:
+        low, high = super().power_range(index)
+        return low, max(high, 2.0) if self.pull else high
 
     def loss_model(self, point: Point, index: int) -> Model:
-        return self.fit.model(point, index).pulled(self.pull, point[1 - index])
-
-    def measure(self, point: Point) -> Evaluation:
-        return self.fit.measure(point)
-
-    def with_slack(self, point: Point, alpha: float = 1.0) -> Self:
-        problem = copy.copy(self)
-        exact = self.fit.exact if isinstance(self.fit, SlackFit) else self.fit
-        problem.fit = SlackFit(exact, point, alpha)
-        return problem
+        return super().loss_model(point, index).pulled(self.pull, point[1 - index])
 
     def pack(self, point: Point) -> Factors:
         return Factors(point[0].T.copy(), point[1].copy())
@@ -126,22 +130,19 @@ class TwoFactorProblem(PickledByArguments, Problem):
                 )
         return np.ascontiguousarray(arrays[0].T), np.ascontiguousarray(arrays[1])
 
-    def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
-        point = super().start(values, random)
-        if not (self.blocks[0].fixed or self.blocks[1].fixed):
-            if not point[1].any(axis=1).all() and self.data.squared_norm > 0:
-                point = super().start(self._revived(point, random), random)
-            if not (self.pull or self.blocks[0].pinned or self.blocks[1].pinned):
-                self._warn_of_evasion(point)
-        return point
-
-    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array]:
+    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array] | None:
         """Give each zero row of the right factor a direction, without changing the product.
 
         A component that is zero on both sides has no gradient. The left block is updated first,
         and grows back along any direction that the right one offers. Tied blocks must stay equal,
         so there both get a small value.
         """
+        if (
+            any(b.fixed for b in self.blocks)
+            or point[1].any(axis=1).all()
+            or not self.data.squared_norm
+        ):
+            return None
         left, right = point[0].copy(), point[1].copy()
         dead = ~right.any(axis=1)
         size = (self.data.squared_norm / self.rank) ** 0.25 / math.sqrt(right.shape[1])
@@ -152,39 +153,22 @@ class TwoFactorProblem(PickledByArguments, Problem):
             left[dead] = 0
         return left, right
 
-    def _rescaled_penalty(self, point: Point, index: int, scale: float) -> float:
-        return self.blocks[index].total_penalty(scale * point[index].astype(np.float64))
-
-    def _warn_of_evasion(self, point: Point) -> None:
-        for index, (block, other) in enumerate([self.blocks, self.blocks[::-1]]):
-            penalty = self.penalty(point, index)
-            if not (penalty > 0 and self._rescaled_penalty(point, index, 0.5) < penalty):
-                continue
-            grown = self._rescaled_penalty(point, 1 - index, 2.0**100)
-            if point[1 - index].any() and grown <= self.penalty(point, 1 - index):
-                warn(
-                    f"{block.whole_regularizer!r} on {block.name!r} can be evaded by shrinking "
-                    f"that "
-                    f"factor and growing {other.name!r}. Bound {other.name!r}, for instance by "
-                    "adding UnitBall(), or penalize it too."
-                )
+    def _partners(self) -> Iterable[tuple[int, list[int]]]:
+        return () if self.pull else super()._partners()
 
     def _runs_away(self, point: Point, index: int) -> bool:
         """Say whether growing one block and shrinking the other lowers a negative penalty on."""
         if self.pull or self.blocks[1 - index].pinned or self.penalty(point, index) >= 0:
             return False
         totals = [
-            self._rescaled_penalty(point, index, scale)
-            + self._rescaled_penalty(point, 1 - index, 1 / scale)
+            rescaled_penalty(self.blocks[index], point[index], scale)
+            + rescaled_penalty(self.blocks[1 - index], point[1 - index], 1 / scale)
             for scale in (1.0, 2.0, 2.0**20, 2.0**21)
         ]
         return totals[0] > totals[1] > totals[2] > totals[3] and totals[3] < 1.5 * totals[2]
 
     def finish(self, result: Result, start: Point, best: Point) -> Result:
-        vanished = np.count_nonzero(~(best[0].any(axis=1) & best[1].any(axis=1)))
-        penalized = self.penalty(start, 0) + self.penalty(start, 1) > 0
-        if vanished and penalized and result.n_iter:
-            warn(f"{vanished} of {self.rank} components vanished. Lower the penalty or the rank.")
+        super().finish(result, start, best)
         if self._runs_away(best, 0) or self._runs_away(best, 1):
             return dataclasses.replace(result, status=Status.DIVERGED)
         return result

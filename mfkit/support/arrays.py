@@ -56,6 +56,16 @@ def add_multiple(a: Array, scale: float, b: Array) -> Array:
     return total
 
 
+def multiply(a: Array, b: Array) -> Array:
+    """Return ``a @ b`` in C order, in shards of its columns."""
+    product = np.empty((len(a), b.shape[1]), np.result_type(a, b))
+    map_shards(
+        lambda start, stop: np.matmul(a, b[:, start:stop], out=product[:, start:stop]),
+        split(b.shape[1], 2 * len(a) * b.size),
+    )
+    return product
+
+
 def is_number(value: Any) -> bool:
     """Say whether what a user's function returned is one real number."""
     if isinstance(value, float):

@@ -1,8 +1,6 @@
 """Heterogeneous matrix factorization (Shi, Fattahi and Al Kontar), and its autoencoder."""
 
-from mfkit import HeterogeneousFactorization
-from mfkit.core import Factories, OuterLoop, Problem, Role, checks_keywords, hookimpl
-from mfkit.problems import Autoencoding
+from mfkit.core import Factories, OuterLoop, Problem, Role, Trait, checks_keywords, hookimpl
 from mfkit_hmf.adam import FederatedAdamW
 from mfkit_hmf.exact import ExactAlternating
 from mfkit_hmf.gradient import CorrectedGradient
@@ -19,9 +17,9 @@ def hmf(step_size: float | None = None, *, beta: float = 0.1) -> OuterLoop:
 
 @hookimpl
 def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
-    if isinstance(problem, HeterogeneousFactorization):
-        return hmf() if problem.loss.bound is None else ExactAlternating()
-    return FederatedAdamW() if isinstance(problem, Autoencoding) else None
+    if Trait.ORTHOGONAL_SOURCES in problem.traits:
+        return ExactAlternating() if problem.majorizes else hmf()
+    return FederatedAdamW() if Trait.NETWORK in problem.traits else None
 
 
 @hookimpl

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Problem,
-    UnsupportedError,
+    Trait,
     check_choice,
     check_number,
     map_shards,
@@ -48,14 +49,12 @@ class FederatedAdamW(OuterLoop):
     weight_decay: float = 0.01
     averaging: str = "gradients"
 
+    requires = (Trait.NETWORK,)
+
     def __post_init__(self) -> None:
         check_number("learning_rate", self.learning_rate, ends="()")
         check_number("weight_decay", self.weight_decay)
         check_choice("averaging", self.averaging, ["gradients", "parameters"])
-
-    def check(self, problem: Problem) -> None:
-        if not isinstance(problem, Autoencoding):
-            raise UnsupportedError("this solver trains only an autoencoder.")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         return _State(budget.max_iter)
@@ -64,7 +63,7 @@ class FederatedAdamW(OuterLoop):
         return state.steps == math.inf
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        assert isinstance(problem, Autoencoding)
+        problem = cast(Autoencoding, problem)
         rate = self.learning_rate * (1 + math.cos(math.pi * state.count / state.steps)) / 2
         state.count += 1
         debiased = (

@@ -1,12 +1,12 @@
 """Exact alternating least squares for heterogeneous problems."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mfkit import L2, HeterogeneousFactorization
-from mfkit.core import Array, Block, OuterLoop, Point, Problem, UnsupportedError, epsilon
+from mfkit.core import Array, Block, OuterLoop, Point, Problem, Trait, UnsupportedError, epsilon
 from mfkit.problems import Local, Source
 from mfkit_standard import ANLS
 
@@ -19,14 +19,15 @@ class ExactAlternating(OuterLoop):
     left. For a loss other than the squared one, its quadratic majorizer is what is solved.
     """
 
+    requires = (Trait.ORTHOGONAL_SOURCES,)
+
     def check(self, problem: Problem) -> None:
-        if not isinstance(problem, HeterogeneousFactorization) or problem.loss.bound is None:
-            raise UnsupportedError(
-                "this solver takes only a HeterogeneousFactorization with a bounded loss."
-            )
+        super().check(problem)
+        if not problem.majorizes:
+            raise UnsupportedError("exact solves need a loss of bounded curvature.")
 
     def step(self, problem: Problem, point: Point, state: Any) -> Point:
-        assert isinstance(problem, HeterogeneousFactorization)
+        problem = cast(HeterogeneousFactorization, problem)
         if problem.blocks[0].fixed:
             return problem.sites.update(_respond, point, point[0], point[0], point[0])
         gram, cross = (
@@ -64,6 +65,9 @@ def _system(source: Source, shared: Array, local: Local) -> tuple[Array, Array]:
     gram, cross = model.gram.reshape(-1, rank, rank), model.cross.T[:, :, None]
     gram, cross = (source.weight * x.astype(np.float64) for x in (gram, cross))
     gram, cross = _definite(gram, cross, point[1], 0.0)
+    if source.l2:  # with the constraint's Lagrangian term, a fixed point is a stationary one
+        multiplier = local.multiplier(shared, source.l2)
+        cross -= np.concatenate([multiplier @ local.unique, multiplier.T @ shared]).T[:, :, None]
     return gram + np.diag(source.l2 * (np.arange(rank) >= len(shared))), cross
 
 

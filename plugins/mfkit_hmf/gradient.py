@@ -1,7 +1,7 @@
 """Algorithm 1 of Shi, Fattahi and Al Kontar: correct, step along the gradient, average."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Problem,
-    UnsupportedError,
+    Trait,
     check_number,
     inner,
 )
@@ -57,23 +57,21 @@ class CorrectedGradient(OuterLoop):
     step_size: float | None = None
     beta: float = 0.1
 
+    requires = (Trait.ORTHOGONAL_SOURCES,)
+
     def __post_init__(self) -> None:
         check_number("beta", self.beta)
         if self.step_size is not None:
             check_number("step_size", self.step_size, ends="()")
 
-    def check(self, problem: Problem) -> None:
-        if not isinstance(problem, HeterogeneousFactorization):
-            raise UnsupportedError("this solver takes only a HeterogeneousFactorization.")
-
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        assert isinstance(problem, HeterogeneousFactorization)
+        problem = cast(HeterogeneousFactorization, problem)
         beta = 0.0 if problem.l2 else float(self.beta)
         rule = _Rule(float(self.step_size or 0.5), beta, self.step_size is None)
         return _State(rule, float(np.mean(problem.sites.visit(_unit, point, rule))))
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        assert isinstance(problem, HeterogeneousFactorization)
+        problem = cast(HeterogeneousFactorization, problem)
         gradients = problem.sites.visit(_shared_gradient, point, state.rule)
         gradient = np.mean(gradients, axis=0) + problem.l2 / len(gradients) * point[0]
         if problem.blocks[0].fixed:
@@ -87,7 +85,7 @@ class CorrectedGradient(OuterLoop):
             if state.objective is None:
                 return new
             objective = _objective(problem, new, rule)
-            if objective <= state.objective + problem.measure(point).resolution:
+            if objective <= state.objective + problem.evaluate(point).resolution:
                 state.rule = rule._replace(step=min(_GROWTH * rule.step, 1e3))
                 state.objective, state.point = objective, new
                 return new
@@ -117,7 +115,7 @@ def _penalty(source: Source, shared: Array, local: Local, rule: _Rule) -> float:
 
 
 def _objective(problem: HeterogeneousFactorization, point: Point, rule: _Rule) -> float:
-    return problem.measure(point).objective + sum(problem.sites.visit(_penalty, point, rule))
+    return problem.evaluate(point).objective + sum(problem.sites.visit(_penalty, point, rule))
 
 
 def _component_gradient(source: Source, shared: Array, local: Local, rule: _Rule) -> Array:

@@ -1,12 +1,12 @@
 """The start of a heterogeneous problem."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mfkit import HeterogeneousFactorization
-from mfkit.core import Array, Initializer, Point, Problem, UnsupportedError
+from mfkit.core import Array, Initializer, Point, Problem, Trait
 from mfkit.data import leading_singular_triples
 from mfkit.problems import Local, Source
 
@@ -18,9 +18,10 @@ class Projectors(Initializer):
     A projector has no units, so every source has the same say.
     """
 
+    requires = (Trait.SOURCES,)
+
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
-        if not isinstance(problem, HeterogeneousFactorization):
-            raise UnsupportedError(f"{self!r} starts only a HeterogeneousFactorization.")
+        problem = cast(HeterogeneousFactorization, problem)
         block, seed = problem.blocks[0], int(random.integers(2**63))
         blank = Point(np.zeros(each.shape, problem.dtype) for each in problem.blocks)
         bases, sizes = zip(*problem.sites.visit(_basis, blank, seed), strict=True)

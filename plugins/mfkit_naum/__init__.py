@@ -1,13 +1,17 @@
 """Nonmonotone alternating updating methods (Yang, Wan, Zhang and Liang), and line searches."""
 
 from collections.abc import Callable
+from typing import Any
 
 from mfkit.core import (
     Alternating,
+    Budget,
     Factories,
     FirstOf,
     LineSearch,
     OuterLoop,
+    Point,
+    Problem,
     Update,
     check_choice,
     check_number,
@@ -61,8 +65,25 @@ def m_naum(
 def _naum(alpha: float, left: str, right: str, search: LineSearch) -> OuterLoop:
     for scheme in (left, right):
         check_choice("update", scheme, _SCHEMES)
-    updates = {"left": _SCHEMES[left](), "right": _SCHEMES[right]()}
-    return Slack(Alternating(updates, line_search=search), alpha=alpha)
+    return Slack(_TwoSchemes(_SCHEMES[left](), _SCHEMES[right](), search), alpha=alpha)
+
+
+class _TwoSchemes(Alternating):
+    """One update for the first block, and one for the others, whatever their names."""
+
+    def __init__(self, left: Update, right: Update, line_search: LineSearch) -> None:
+        super().__init__({"left": left, "right": right}, line_search)
+        self._first, self._others = left, right
+
+    def _for(self, problem: Problem) -> Alternating:
+        updates = {b.name: self._others if i else self._first for i, b in enumerate(problem.blocks)}
+        return Alternating(updates, self.line_search)
+
+    def check(self, problem: Problem) -> None:
+        self._for(problem).check(problem)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
+        return self._for(problem).init(problem, point, budget)
 
 
 def _safe_weight(alpha: float) -> float:

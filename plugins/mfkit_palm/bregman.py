@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from mfkit import L2
 from mfkit.core import (
@@ -13,11 +14,11 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Problem,
+    Trait,
     UnsupportedError,
     check_number,
     inner,
 )
-from mfkit.fits import LeastSquares, SlackFit
 from mfkit.problems import TwoFactorProblem
 
 # With backtracking, each step is first tried this much longer than the last, up to a limit.
@@ -49,14 +50,15 @@ class Bregman(OuterLoop):
     inertia: float = 0.0
     backtracking: bool = False
 
+    requires = (Trait.LEAST_SQUARES,)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
 
     def check(self, problem: Problem) -> None:
-        if not isinstance(problem, TwoFactorProblem) or any(b.pinned for b in problem.blocks):
+        super().check(problem)
+        if any(block.pinned for block in problem.blocks):
             raise UnsupportedError("the Bregman step needs a problem with two unknown factors.")
-        if not isinstance(problem.fit, LeastSquares | SlackFit):
-            raise UnsupportedError("the Bregman step needs least squares on complete data.")
         if any(block.regularizer.is_manifold for block in problem.blocks):
             raise UnsupportedError("the Bregman step needs a prox, which a manifold lacks.")
         if not problem.majorizes:
@@ -66,7 +68,7 @@ class Bregman(OuterLoop):
         return _State(point)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        assert isinstance(problem, TwoFactorProblem)
+        problem = cast(TwoFactorProblem, problem)
         ahead = point
         if self.inertia:
             pairs = zip(point.values, state.previous.values, strict=True)

@@ -1,7 +1,6 @@
 """ReLU decomposition: AAPB (Wang, Qu, Cui and Han), its baselines, and a fast default."""
 
-from mfkit import ReLUFactorization
-from mfkit.core import Alternating, Factories, OuterLoop, Problem, checks_keywords, hookimpl
+from mfkit.core import Alternating, Factories, OuterLoop, Problem, Trait, checks_keywords, hookimpl
 from mfkit_palm import Bregman
 from mfkit_relu.partial_bregman import TableTwo
 from mfkit_relu.penalties import l1_minus_l2
@@ -39,7 +38,7 @@ def ppalm() -> OuterLoop:
 
 @hookimpl
 def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
-    if not isinstance(problem, ReLUFactorization):
+    if Trait.RECTIFIED not in problem.traits:
         return None
     sweep = fastest_sweep(problem)
     return Continuation(sweep, then=Momentum(sweep))

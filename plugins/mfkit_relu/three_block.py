@@ -1,6 +1,7 @@
 """3B-NMD, the three-block baseline."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mfkit.core import (
     Point,
     Problem,
     QuadraticModel,
+    Trait,
     UnsupportedError,
     check_number,
 )
@@ -36,12 +38,16 @@ class ThreeBlock(OuterLoop):
 
     inertia: float = 0.7
 
+    requires = (Trait.RECTIFIED,)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
 
     def check(self, problem: Problem) -> None:
-        if not isinstance(problem, ReLUFactorization) or not problem.data.complete:
-            raise UnsupportedError("3B-NMD takes only a ReLUFactorization of complete data.")
+        super().check(problem)
+        problem = cast(ReLUFactorization, problem)
+        if not problem.data.complete:
+            raise UnsupportedError("3B-NMD takes only complete data.")
         if not problem.data.local:
             raise UnsupportedError("3B-NMD stores the whole slack, so it cannot run on Dask.")
         for block in problem.blocks:
@@ -53,7 +59,7 @@ class ThreeBlock(OuterLoop):
                 )
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        assert isinstance(problem, ReLUFactorization)
+        problem = cast(ReLUFactorization, problem)
         m, n = problem.data.shape
         check_memory(f"the {m} × {n} entries of 3B-NMD's slack", m * n, problem.data.dtype)
         data = problem.data.patch(slice(0, m), slice(0, n))

@@ -172,6 +172,39 @@ def sweep_columns(
             out[k, j] = x[k]
 
 
+@kernel
+def sweep_entries(
+    left: Array,
+    right: Array,
+    row_curvatures: Array,
+    column_curvatures: Array,
+    pull: float,
+    gradient: Array,
+    x: Array,
+    form: ClosedForm,
+    sweeps: int,
+) -> None:
+    """Sweep the entries of a middle factor in place, given its `gradient`, which is used up."""
+    rows, columns = x.shape
+    moved = np.empty(columns, x.dtype)  # the moves in one row, times the right Gram matrix
+    for _ in range(sweeps):
+        for i in range(rows):
+            for j in range(columns):
+                moved[j] = 0
+            for j in range(columns):
+                slope = gradient[i, j] + left[i, i] * moved[j]
+                z = _best(
+                    x[i, j], slope, row_curvatures[i] * column_curvatures[j] + pull + 1e-300, form
+                )
+                change, x[i, j] = z - x[i, j], z
+                gradient[i, j] += pull * change
+                for k in range(columns):
+                    moved[k] += change * right[j, k]
+            for k in range(rows):
+                for j in range(columns):
+                    gradient[k, j] += left[k, i] * moved[j]
+
+
 @inline
 def _cost(x: float, form: ClosedForm) -> float:
     return form.l1 * abs(x) + form.l2 / 2 * x * x + form.l0 * (x != 0)

@@ -1,7 +1,6 @@
 """What "auto" means where no other plugin has a better answer."""
 
-from mfkit.core import Alternating, Block, FirstOf, OuterLoop, Problem, Role, Update
-from mfkit.problems import Factorization, TwoFactorProblem
+from mfkit.core import Alternating, Block, FirstOf, OuterLoop, Problem, Role, Trait, Update
 from mfkit_standard.accelerated import AcceleratedGradient
 from mfkit_standard.anls import ANLS
 from mfkit_standard.continuation import Continuation
@@ -9,15 +8,14 @@ from mfkit_standard.extrapolation import Extrapolated
 from mfkit_standard.hals import HALS
 from mfkit_standard.multiplicative import Multiplicative
 
-# In multiply-adds of BLAS: an entry of a sparse product for each component, and Python's own
-# share of an update.
-_SPARSE_COST, _OVERHEAD = 8, 10**6
+# Python's own share of an update, in multiply-adds of BLAS.
+_OVERHEAD = 10**6
 
 
 def fastest(problem: Problem) -> OuterLoop:
     """Return the fastest sweep, with continuation where it applies, and then extrapolation."""
     multiplicative = Multiplicative(inertia=0.85)
-    positive = isinstance(problem, TwoFactorProblem) and problem.fit.loss.positive
+    positive = Trait.POSITIVE_LOSS in problem.traits
     if positive and all(b.fixed or multiplicative.accepts(problem, b) for b in problem.blocks):
         return Alternating(multiplicative)
     sweep = fastest_sweep(problem)
@@ -27,29 +25,32 @@ def fastest(problem: Problem) -> OuterLoop:
 
 def fastest_sweep(problem: Problem) -> Alternating:
     """Give each block the fastest update that takes its regularizer."""
-    return Alternating({block.name: _update(problem, block) for block in problem.blocks})
+    blocks = enumerate(problem.blocks)
+    return Alternating({b.name: _update(problem, index) for index, b in blocks if not b.fixed})
 
 
-def _update(problem: Problem, block: Block) -> Update:
+def _update(problem: Problem, index: int) -> Update:
+    block, traits = problem.blocks[index], problem.block_traits(index)
     if block.regularizer.is_manifold:
         return FirstOf(Role.MANIFOLD_UPDATE)
+    entrywise = block.closed_form is not None and block.closed_form.keep is None
+    if Trait.TWO_GRAMS in traits and block.transposable:
+        return HALS(sweeps=10)
+    if Trait.TRANSPOSED in traits:
+        block, traits = (block.transposed, traits) if block.transposable else (block, frozenset())
     # Coordinate steps see only a bound on a smooth penalty, or on a model with no Gram matrix.
-    if block.smooth or not isinstance(problem, TwoFactorProblem):
+    if block.smooth or not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
         return AcceleratedGradient()
-    if problem.fit.loss.positive:
-        return FirstOf(HALS(sweeps=5), AcceleratedGradient())
-    if not problem.fit.shares_gram:  # Gram matrices cost so much that exact solves come free
-        return FirstOf(ANLS(), HALS(sweeps=10), AcceleratedGradient())
-    if isinstance(problem, Factorization) and block.closed_form and not block.closed_form.keep:
-        return HALS(sweeps=_affordable_sweeps(problem, block), shuffle=True, relaxation=1.4)
-    return FirstOf(HALS(sweeps=5), AcceleratedGradient())
+    candidates: list[Update] = [HALS(sweeps=5), AcceleratedGradient()]
+    steep = Trait.POSITIVE_LOSS in problem.traits  # its quadratics hold only nearby
+    if Trait.COLUMN_GRAMS in traits and not steep:  # beside those, exact solves come free
+        candidates = [ANLS(), HALS(sweeps=10), AcceleratedGradient()]
+    elif entrywise and not (steep or problem.traits & {Trait.COUPLING, Trait.RECTIFIED}):
+        return HALS(sweeps=_affordable_sweeps(problem, index, block), shuffle=True, relaxation=1.4)
+    return next(update for update in candidates if update.accepts(problem, block.movable))
 
 
-def _affordable_sweeps(problem: Factorization, block: Block) -> int:
-    """Return how many sweeps cost as much as the product before them (Gillis and Glineur).
-
-    It counts nonzeros whatever the storage, so that sparse and dense data take the same steps.
-    """
-    (m, n), (rank, length) = problem.data.shape, block.shape
-    product = rank * min(m * n, _SPARSE_COST * problem.data.nonzeros)
-    return min(max((product + _OVERHEAD) // (rank**2 * length), 5), 30)
+def _affordable_sweeps(problem: Problem, index: int, block: Block) -> int:
+    """Return how many sweeps cost as much as the model before them (Gillis and Glineur)."""
+    rank, length = block.shape
+    return min(max(int(problem.model_cost(index) + _OVERHEAD) // (rank**2 * length), 5), 30)

@@ -14,6 +14,7 @@ from mfkit.core import (
     Model,
     Problem,
     QuadraticModel,
+    TwoSidedModel,
     Update,
     check_count,
     check_number,
@@ -68,6 +69,14 @@ class HALS(Update):
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         form = block.closed_form
+        if form and form.keep is None and isinstance(model, TwoSidedModel):
+            out = x.copy()
+            arrays = model.left, model.right, curvatures(model.left), curvatures(model.right)
+            entrywise = form._replace(keep=x.size)
+            _sweep.sweep_entries(
+                *arrays, model.pull, model.gradient(x), out, entrywise, self.sweeps
+            )
+            return out
         if form and form.keep is None:
             return model.by_columns(
                 x, lambda strip, at: self._compiled(strip, block, form, x[:, at])

@@ -1,13 +1,21 @@
 """Multiplicative updates for the beta divergences."""
 
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
-from mfkit.core import Array, Block, ClosedForm, Model, Problem, Update, check_number, epsilon
-from mfkit.fits import OperatorFit
-from mfkit.losses import BetaDivergence, Squared
-from mfkit.problems import TwoFactorProblem
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Model,
+    Problem,
+    Trait,
+    Update,
+    check_number,
+    epsilon,
+)
 
 # Inertia follows a change by at most this factor.
 _MOST_RATIO = 2.0
@@ -38,6 +46,7 @@ class Multiplicative(Update):
     inertia: float = 0.0
 
     name = "mu"
+    requires = (Trait.POWER_LAW,)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
@@ -49,24 +58,21 @@ class Multiplicative(Update):
         form = block.closed_form
         if form is None or form != ClosedForm(low=0.0, l1=form.l1, l2=form.l2) or block.smooth:
             return repr(block.smooth or block.regularizer)
-        if not isinstance(problem, TwoFactorProblem) or isinstance(problem.fit, OperatorFit):
-            return "this kind of problem"
-        if not isinstance(problem.fit.loss, BetaDivergence | Squared):
-            return repr(problem.fit.loss)
-        if problem.data.extremes[0] < 0 or not all(b.nonnegative for b in problem.blocks):
-            return "negative data or a factor of either sign"
-        return ""
+        return (
+            ""
+            if Trait.POWER_LAW in problem.traits
+            else f"a problem without {Trait.POWER_LAW.value}"
+        )
 
     def is_safe(self, problem: Problem) -> bool:
         return True
 
     def init(self, problem: Problem, block: Block) -> _State:
-        assert isinstance(problem, TwoFactorProblem)
         assert block.closed_form is not None
-        beta: float = getattr(problem.fit.loss, "beta", 2.0)
-        # A squared penalty or pull rises faster than a divergence with β < 2 does.
-        steepest = max(beta, 2.0 if block.closed_form.l2 or problem.pull else 1.0)
-        return _State(1 / (steepest - min(beta - 1, 1)))
+        index = [each.name for each in problem.blocks].index(block.name)
+        low, high = cast(Any, problem).power_range(index)
+        # A squared penalty rises faster than a divergence with β < 2 does.
+        return _State(1 / (max(high, 2.0 if block.closed_form.l2 else 1.0) - low))
 
     def apply(self, model: Model, block: Block, x: Array, state: _State) -> Array:
         form = block.closed_form

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mfkit.core import Budget, Point, Problem, Wrapper, check_number
+from mfkit.core import Budget, OuterLoop, Point, Problem, Trait, Wrapper, check_number
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,14 @@ class Slack(Wrapper):
     _: KW_ONLY
     alpha: float = 1.0
 
+    requires = (Trait.SLACK,)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "alpha", check_number("alpha", self.alpha, ends="()"))
 
     def check(self, problem: Problem) -> None:
+        OuterLoop.check(self, problem)
         self.loop.check(problem.with_slack(Point([]), self.alpha))
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> Any:

@@ -1,9 +1,8 @@
 """The outer loops that symmetric solvers add: interleaved components, and one shared factor."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-from mfkit import SymmetricFactorization
 from mfkit.core import (
     Alternating,
     Block,
@@ -11,6 +10,7 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Problem,
+    Trait,
     UnsupportedError,
     Update,
     inner,
@@ -22,17 +22,10 @@ from mfkit.problems import TwoFactorProblem
 _DECREASE, _SHRINK = 0.01, 0.5
 
 
-def _check_symmetric(problem: Problem) -> None:
-    if not isinstance(problem, SymmetricFactorization):
-        raise UnsupportedError("this solver takes only a SymmetricFactorization.")
-
-
 class Split(Alternating):
     """`Alternating` over U and V of a symmetric problem, whose models hold the coupling."""
 
-    def check(self, problem: Problem) -> None:
-        _check_symmetric(problem)
-        super().check(problem)
+    requires = (Trait.BLOCK_MODELS, Trait.COUPLING)
 
 
 @dataclass(frozen=True)
@@ -41,11 +34,13 @@ class Interleaved(OuterLoop):
 
     update: Update
 
+    requires = (Trait.COUPLING,)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "update", resolve("updates", self.update, Update, "update"))
 
     def check(self, problem: Problem) -> None:
-        _check_symmetric(problem)
+        super().check(problem)
         for block in problem.blocks:
             if block.smooth or not block.regularizer.separates("component"):
                 raise UnsupportedError(
@@ -71,7 +66,7 @@ class Interleaved(OuterLoop):
     def step(
         self, problem: Problem, point: Point, state: list[tuple[int, int, Block, Any]]
     ) -> Point:
-        assert isinstance(problem, TwoFactorProblem)
+        problem = cast(TwoFactorProblem, problem)
         values = [x.copy() for x in point.values]
         for component, index, block, memory in state:
             x, twin = (values[i][component : component + 1] for i in (index, 1 - index))
@@ -89,8 +84,10 @@ class _Step:
 class TiedGradient(OuterLoop):
     """A proximal gradient step on ``U = V`` itself, with Armijo's rule (Kuang, Ding and Park)."""
 
+    requires = (Trait.COUPLING,)
+
     def check(self, problem: Problem) -> None:
-        _check_symmetric(problem)
+        super().check(problem)
         left, right = problem.blocks
         if (left.regularizer, left.smooth) != (right.regularizer, right.smooth):
             raise UnsupportedError("one shared factor needs the same regularizer on both sides.")

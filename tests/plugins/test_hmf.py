@@ -159,7 +159,7 @@ def test_degenerate_sources_get_finite_factors(solver, sources):
         ([], {}, "no data"),
         ([[[1, np.inf]]], {}, "source 0 has 1 infinite"),
         (SOURCES, {"unique_rank": [1, 2]}, "2 entries for 6 sources"),
-        (SOURCES, {"loss": "kullback-leibler"}, "nonnegative"),
+        (SOURCES, {"loss": "kullback-leibler"}, "negative entries"),
     ],
 )
 def test_bad_input_is_refused(sources, options, message):

@@ -92,6 +92,7 @@ class Run:
             if time.perf_counter() - self.began >= budget.max_time:
                 return Status.MAX_TIME
             point = call_part(solver, solver.step, problem, point, state)
+            point = problem.restored(point) if isinstance(point, Point) else point
             now = self._evaluate(point, solver)
             if not math.isfinite(now.objective):
                 return Status.DIVERGED

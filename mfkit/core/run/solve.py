@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core.discovery import registry
+from mfkit.core.discovery.matching import check_requirements, missing_traits
 from mfkit.core.initializer import Initializer
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.problem import Problem
@@ -117,6 +118,13 @@ def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequenc
     if not isinstance(init, str | Initializer):
         return problem.unpack(init.factors if isinstance(init, Result) else init)
     initializer = registry.resolve("initializers", init, Initializer, "init")
+    try:
+        check_requirements(initializer, problem)
+    except UnsupportedError as error:
+        able = registry.select(
+            "initializers", lambda other: not missing_traits(other, problem.traits)
+        )
+        raise UnsupportedError(f"{error} Starts that take this problem: {quote(able)}.") from None
     factors = call_part(initializer, initializer.factors, problem, random)
     try:
         return problem.unpack(factors)

@@ -55,9 +55,17 @@ def summarize(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Summa
     return Summary(data.squared_norm, data.complete, sparse, *sizes, extremes, known, faults)
 
 
-def load(block: Any, shape: tuple[int, int], dtype: np.dtype[Any], squared_norm: float) -> Data:
+def load(
+    block: Any,
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+    squared_norm: float,
+    origin: tuple[int, int],
+) -> Data:
     """Return a chunk that has been checked as `Data`; `squared_norm` is NaN if it has gaps."""
-    return assembled(_matrix(block, shape, dtype), squared_norm)
+    chunk = assembled(_matrix(block, shape, dtype), squared_norm)
+    chunk.origin = origin
+    return chunk
 
 
 def joined(*chunks: Data, columns: int) -> Data:

@@ -67,7 +67,10 @@ class PartitionedData(Data):
     def _chunks(self) -> dict[tuple[int, ...], Any]:
         return {
             place: self._on_block(
-                chunks.load, place, squared_norm=seen.squared_norm if seen.complete else math.nan
+                chunks.load,
+                place,
+                squared_norm=seen.squared_norm if seen.complete else math.nan,
+                origin=(self._strips[0][place[0]].start, self._strips[1][place[1]].start),
             )
             for place, seen in self._summaries.items()
         }
@@ -75,6 +78,11 @@ class PartitionedData(Data):
     def whole(self) -> Any:
         """Return the task that joins all chunks into one local `Data`, wherever it runs."""
         return cluster.later(chunks.joined, *self._chunks().values(), columns=len(self._strips[1]))
+
+    def gathered(self) -> Data:
+        data: Data = cluster.compute([self.whole()])[0]
+        data.labels = self.labels
+        return data
 
     def _groups(self) -> list[_Group]:
         """Return the groups of chunks that stay on the workers; none if chunks are streamed."""

@@ -37,9 +37,7 @@ def incomplete(matrix: Any, weights: Any, observed: bool) -> Data:
         where = weights.tocoo().coords
         return _listed(matrix.shape, where, _look_up(matrix, where), weights)
     if scipy.sparse.issparse(matrix):
-        if weights is None:
-            return _gapped(matrix)
-        matrix = matrix.toarray()  # no larger than the weights that each of its zeros has
+        return _gapped(matrix, weights)
     known = ~np.isnan(matrix) if weights is None else ~np.isnan(matrix) & (weights > 0)
     if np.count_nonzero(known) < _SPARSE_SHARE * known.size:
         return _listed(matrix.shape, np.nonzero(known), matrix[known], weights)
@@ -68,9 +66,12 @@ def _observed(matrix: Any, weights: Array | None) -> Data:
     return ObservedData(matrix, sum_of_squares(matrix), weights)
 
 
-def _gapped(matrix: Any) -> Data:
+def _gapped(matrix: Any, weights: Array | None) -> Data:
+    """Return sparse data whose zeros are known, less its NaNs and its entries of no weight."""
     values, gaps = matrix.copy(), matrix.copy()
-    gaps.data[:] = np.isnan(matrix.data)
-    values.data[gaps.data > 0] = 0
+    unknown = np.isnan(matrix.data)
+    weightless = False if weights is None else _look_up(weights, matrix.tocoo().coords) == 0
+    values.data[unknown | weightless] = 0
+    gaps.data[:] = unknown & np.logical_not(weightless)
     gaps.eliminate_zeros()
-    return GappedData(assembled(values, sum_of_squares(values)), assembled(gaps, gaps.nnz))
+    return GappedData(assembled(values, sum_of_squares(values)), assembled(gaps, gaps.nnz), weights)

@@ -50,19 +50,35 @@ class WeightedData(_Masked):
 
 
 class GappedData(_Masked):
-    """Sparse `values`, whose zeros are known, except where the sparse `gaps` holds a 1."""
+    """Sparse `values`, whose zeros are known, except where the sparse `gaps` holds a 1.
 
-    def __init__(self, values: Data, gaps: Data) -> None:
+    `weights`, if there are any, have the data's shape, and may be one row or column broadcast.
+    """
+
+    weights: Array | None = None
+
+    def __init__(self, values: Data, gaps: Data, weights: Array | None = None) -> None:
         super().__init__(values)
-        self.gaps = gaps
+        self.gaps, self.weights = gaps, weights
+        if weights is not None:
+            self.largest_weight = float(unbroadcast(weights).max())
 
     def weights_patch(self, rows: slice, columns: slice) -> Array:
-        weights: Array = 1 - self.gaps.patch(rows, columns)
-        return weights
+        known: Array = 1 - self.gaps.patch(rows, columns)
+        return known if self.weights is None else known * self.weights[rows, columns]
 
     def as_given(self) -> tuple[Any, Any]:
-        return self.matrix + np.nan * self.gaps.matrix, None
+        weights = None if self.weights is None else unbroadcast(self.weights)
+        return self.matrix + np.nan * self.gaps.matrix, weights
 
     def known_counts(self, side: int) -> Array:
-        missing: Any = self.gaps.matrix.sum(axis=1 - side, dtype=int)
-        return np.asarray(self.shape[1 - side] - missing)
+        counts: Any = self.shape[1 - side]
+        if self.weights is not None:
+            compact = unbroadcast(self.weights)
+            counts = np.count_nonzero(compact, axis=1 - side) * (counts // compact.shape[1 - side])
+        return np.asarray(counts - self.gaps.matrix.sum(axis=1 - side, dtype=int))
+
+
+def unbroadcast(array: Array) -> Array:
+    """Return the one row or column that a broadcast array repeats, or else the array."""
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]

@@ -13,7 +13,7 @@ from mfkit.data.base import Job
 from mfkit.data.embeddings import embed, panel_width
 from mfkit.data.stores import _kernels
 from mfkit.data.stores.compressed import CompressedData, row_shards
-from mfkit.data.tiles import Tile
+from mfkit.data.tiles import Tile, as_2d
 from mfkit.support.arrays import Array
 from mfkit.support.threads import map_shards
 
@@ -76,7 +76,7 @@ class ObservedData(CompressedData):
 
         def visit(start: int, stop: int) -> _T:
             strip = slice(start, stop)
-            tile = _SparseTile(matrix, weights, strip, rank)
+            tile = _SparseTile(matrix, weights, strip, rank, side, self.origin)
             return finish(job(tile, *(x[:, strip] for x in own), *embeddings), strip)
 
         def shard(start: int, stop: int) -> list[_T]:
@@ -101,7 +101,16 @@ def sample(pattern: Any, left: Array, right: Array) -> Any:
 class _SparseTile(Tile):
     """The stored entries of some rows of a CSR array. It takes `other` as `embed` returns it."""
 
-    def __init__(self, matrix: Any, weights: Array | None, rows: slice, rank: int) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        weights: Array | None,
+        rows: slice,
+        rank: int,
+        side: int,
+        origin: tuple[int, int],
+    ) -> None:
+        self._side, self._corner = side, (origin[side] + rows.start, origin[1 - side])
         stored = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
         indptr = matrix.indptr[rows.start : rows.stop + 1] - stored.start
         self._pattern, self._shape = (indptr, matrix.indices[stored]), (rank, len(indptr) - 1)
@@ -125,6 +134,17 @@ class _SparseTile(Tile):
         return sparse_grams(*self._pattern, self.weighted(entries), other, self._shape[0])
 
     def line_sums(self, entries: Array) -> Array:
-        count = self._shape[1]
-        lines = np.repeat(np.arange(count), np.diff(self._pattern[0]))
-        return np.bincount(lines, self.weighted(entries), count).astype(np.float64)[None]
+        return np.bincount(self._lines, self.weighted(entries), self._shape[1]).astype(float)[None]
+
+    @cached_property
+    def _lines(self) -> Array:
+        return np.repeat(np.arange(self._shape[1]), np.diff(self._pattern[0]))
+
+    def cut(self, array: Any) -> Array:
+        array, places = (
+            as_2d(array),
+            [self._corner[0] + self._lines, self._corner[1] + self._pattern[1]],
+        )
+        places = places[::-1] if self._side else places
+        where = tuple(at * (size > 1) for at, size in zip(places, array.shape, strict=True))
+        return np.asarray(array[where] if len(self.values) else [], self.values.dtype)

@@ -12,4 +12,6 @@ class SparseData(CompressedData):
 
     @cached_property
     def stored_entries(self) -> Data:
-        return ObservedData(self.matrix, self.squared_norm)
+        view = ObservedData(self.matrix, self.squared_norm)
+        view.origin = self.origin
+        return view

@@ -1,0 +1,219 @@
+"""Any sum of losses on sums of matrix products."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, Block, Point, check_choice
+from mfkit.core.run.result import named_factors
+from mfkit.data import as_dense, check_memory
+from mfkit.data.build import in_precision
+from mfkit.data.intake.checks import check_label_order
+from mfkit.data.intake.pins import as_pinned, check_fixed_labels
+from mfkit.data.intake.tables import as_table
+from mfkit.data.labels import Labels, are_reordered
+from mfkit.fits import SlackFit, fit_for
+from mfkit.problems.terms.expressions import Factor
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import Layout
+from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
+from mfkit.problems.terms.problem import TermsProblem
+from mfkit.problems.terms.term import Term
+from mfkit.support.errors import warn
+
+
+class CoupledFactorization(TermsProblem):
+    """Minimise a sum of terms, plus the regularizer of each factor, counted once.
+
+    ``result.factors`` has each factor under its name, with its declared shape, in order of first
+    appearance. `solve` also takes as `init` a dict of some or all factors by name. The relative
+    error is over the terms that have data. The problem prints as its formula.
+
+    Parameters
+    ----------
+    terms : list of Term
+        It is solved in float32 if all of their data is.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> U, S, V = mfkit.Factor("U", (6, 2)), mfkit.Factor("S", (2, 3)), mfkit.Factor("V", (5, 3))
+    >>> problem = CoupledFactorization([mfkit.Term(np.ones((6, 5)), U @ S @ V.T)])
+    >>> mfkit.solve(problem, seed=0).factors.S.shape
+    (2, 3)
+    """
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        given = list(terms) if isinstance(terms, Iterable) else [terms]
+        if not given or not all(isinstance(term, Term) for term in given):
+            raise TypeError("terms must be a list of Term, such as [Term(X, W @ H)].")
+        self._given, self._factors = given, _factors(given)
+        single = all(term.data.dtype == np.float32 for term in given if term.has_data)
+        self.dtype = np.dtype(np.float32 if single and any(t.has_data for t in given) else float)
+        sizes = (math.prod(factor.shape) for factor in self._factors)
+        check_memory(f"the {len(self._factors)} factors", sum(sizes), self.dtype)
+        self._in_columns, self._labels = (
+            _components_in_columns(given, self._factors),
+            _labels(given),
+        )
+        self.blocks = self._made = tuple(map(self._block, self._factors))
+        if all(block.fixed for block in self.blocks):
+            raise ValueError("every factor is wholly fixed, so there is nothing to solve.")
+        self._index = {factor: index for index, factor in enumerate(self._factors)}
+        self._terms = [self._fitted(term) for term in given]
+        self._check_signs()
+        self._warn_of_empty_lines()
+
+    def _block(self, factor: Factor) -> Block:
+        in_columns = self._in_columns[factor]
+        shape = factor.shape[::-1] if in_columns else factor.shape
+        fixed, side = {} if factor.fixed is None else factor.fixed, int(not in_columns)
+        pinned = as_pinned(factor.name, fixed, shape, self.dtype, in_columns)
+        check_fixed_labels(factor.name, fixed, self._labels.get((factor, side)), side)
+        return Block(factor.name, shape, factor.regularizer, pinned=pinned)
+
+    def _fitted(self, term: Term) -> FittedTerm:
+        layout = Layout.of([summand.mapped(self._bound) for summand in term.model.summands])
+        data = in_precision(term.data, self.dtype)
+        if layout.full and layout.full.indices:  # it takes no more room than that factor
+            data = data.gathered()
+        return FittedTerm(fit_for(data, term.loss), layout, term.weight, term.has_data)
+
+    def _bound(self, operand: Operand) -> Operand:
+        """Return `operand` in terms of this problem's blocks, and in its precision."""
+        if isinstance(operand, Unknown):
+            turned = operand.transposed != self._in_columns[operand.key]
+            return Unknown(self._index[operand.key], operand.shape, turned)
+        if isinstance(operand, Known):
+            return Known(operand.matrix.astype(self.dtype, copy=False), spreads=operand.spreads)
+        assert isinstance(operand, Diagonal)
+        return (
+            operand
+            if operand.entries.dtype == self.dtype
+            else Diagonal(operand.entries.astype(self.dtype))
+        )
+
+    def _warn_of_empty_lines(self) -> None:
+        """Warn of a factor's rows or columns on which no term has data."""
+        counts: dict[tuple[Factor, int], Any] = {}
+        for term in self._given:
+            for side, operand in _ends(term) if term.has_data else ():
+                if isinstance(operand, Unknown):
+                    key = operand.key, side ^ operand.transposed
+                    counts[key] = counts.get(key, 0) + term.data.known_counts(side)
+        for (factor, axis), count in counts.items():
+            if (
+                len(empty := np.flatnonzero(count == 0))
+                and not self.blocks[self._index[factor]].fixed
+            ):
+                first = Labels(*[self._labels.get((factor, axis))] * 2).of(axis, empty[0])
+                warn(
+                    f"{len(empty)} of the {('rows', 'columns')[axis]} of {factor.name!r} have no "
+                    f"data "
+                    f"(the first is {first!r}), so they say nothing."
+                )
+
+    def pack(self, point: Point) -> tuple[Array, ...]:
+        pairs = zip(self._factors, point.values, strict=True)
+        values = (x.T.copy() if self._in_columns[factor] else x.copy() for factor, x in pairs)
+        return named_factors((factor.name for factor in self._factors), values)
+
+    def unpack(self, factors: Any) -> Sequence[Array]:
+        names = [factor.name for factor in self._factors]
+        if set(getattr(factors, "_fields", ())) == set(names):
+            factors = factors._asdict()
+        elif isinstance(factors, tuple | list) and len(factors) == len(names):
+            factors = dict(zip(names, factors, strict=True))
+        if not isinstance(factors, Mapping):
+            raise TypeError(
+                f"init must be a name, an earlier result, a dict by name, or {len(names)} matrices "
+                f"in the order {', '.join(names)}."
+            )
+        for name in set(factors) - set(names):
+            check_choice("factor", name, names)
+        if len(factors) < len(names):
+            factors = self.random_factors(np.random.default_rng(0))._asdict() | dict(factors)
+        return [self._unpacked(factor, factors[factor.name]) for factor in self._factors]
+
+    def _unpacked(self, factor: Factor, given: Any) -> Array:
+        table = as_table(title := f"{factor.name} of init", given)
+        labels = Labels(*(self._labels.get((factor, axis)) for axis in (0, 1)))
+        check_label_order(title, table.labels, labels, (0, 1))
+        if (x := as_dense(title, table, self.dtype)).shape != factor.shape:
+            raise ValueError(f"{title} must have shape {factor.shape}, not {x.shape}.")
+        return np.ascontiguousarray(x.T if self._in_columns[factor] else x)
+
+    def _arguments(self) -> dict[str, Any] | None:
+        changed = self.blocks != self._made or isinstance(self.terms[0].fit, SlackFit)
+        return None if changed else {"terms": self._given}
+
+    def __repr__(self) -> str:
+        penalties = [
+            (b.whole_regularizer, b.name) for b in self.blocks if b.whole_regularizer.terms
+        ]
+        parts = [
+            *map(repr, self._given),
+            *(f"[{penalty!r}]({name})" for penalty, name in penalties),
+        ]
+        return "minimise  " + "\n        + ".join(parts)
+
+
+def _monomials(term: Term) -> list[Product]:
+    return [monomial for summand in term.model.summands for monomial in summand.monomials()]
+
+
+def _factors(terms: Sequence[Term]) -> list[Factor]:
+    """Return the factors in order of first appearance."""
+    named: dict[str, Factor] = {}
+    for factor in (key for term in terms for x in term.model.summands for key in x.unknowns()):
+        if (first := named.setdefault(factor.name, factor)) is not factor:
+            raise ValueError(
+                f"two factors are named {factor.name!r}, of shapes {first.shape} and "
+                f"{factor.shape}. "
+                "To share a factor between terms, use the same Factor object."
+            )
+    return list(named.values())
+
+
+def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> dict[Factor, bool]:
+    """Say of each factor whether its columns are its components, and not its rows."""
+    summed: dict[Factor, set[int]] = {factor: set() for factor in factors}
+    for monomial in (each for term in terms for each in _monomials(term)):
+        chain = [
+            x
+            for x in monomial.operands
+            if isinstance(x, Unknown) or (isinstance(x, Known) and not x.spreads)
+        ]
+        for at, operand in enumerate(chain):
+            if isinstance(operand, Unknown):
+                sides = [0] * (at > 0) + [1] * (at < len(chain) - 1)
+                summed[operand.key] |= {side ^ operand.transposed for side in sides}
+    return {f: f.components == "columns" if f.components else summed[f] != {0} for f in factors}
+
+
+def _ends(term: Term) -> Iterable[tuple[int, Operand]]:
+    """Yield each matrix whose rows are the data's rows (side 0), or its columns the data's (1)."""
+    for monomial in _monomials(term):
+        chain = [operand for operand in monomial.operands if not isinstance(operand, Diagonal)]
+        yield from ((0, chain[0]), (1, chain[-1]))
+
+
+def _labels(terms: Sequence[Term]) -> dict[tuple[Factor, int], Sequence[Any]]:
+    """Return the labels that the data gives to the factors' axes. Refuse orders that disagree."""
+    found: dict[tuple[Factor, int], Sequence[Any]] = {}
+    for term in terms:
+        for side, operand in _ends(term):
+            if isinstance(operand, Known):
+                check_label_order(
+                    f"a known array in {term.model}", operand.labels, term.data.labels, [side]
+                )
+            elif isinstance(operand, Unknown) and (labels := term.data.labels[side]) is not None:
+                earlier = found.setdefault((operand.key, side ^ operand.transposed), labels)
+                if are_reordered(earlier, labels):
+                    raise ValueError(
+                        f"the data of {term.model} has the labels of {operand.key.name!r} in "
+                        "another order than earlier data. Labels are not matched up, so reindex it."
+                    )
+    return found

@@ -1,0 +1,273 @@
+"""Models as users write them: factors, known arrays, and their sums and products."""
+
+import keyword
+import numbers
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core import Regularizer, check_choice, check_count, check_number
+from mfkit.core.block import as_regularizer
+from mfkit.data.intake.convert import as_complete
+from mfkit.problems.terms.operands import Bracket, Diagonal, Known, Operand, Product, Unknown
+from mfkit.support.options import Part
+
+# How tightly a formula binds, which decides where it is printed in brackets.
+_SUM, _PRODUCT, _ATOM = range(3)
+
+
+class Expression:
+    """A sum of matrix products. It prints as its formula.
+
+    Attributes
+    ----------
+    shape : (int, int)
+    """
+
+    __pandas_priority__ = 5000
+
+    def __init__(self, summands: Iterable[Product], formula: str, binding: int = _ATOM) -> None:
+        self.summands, self._formula, self._binding = tuple(summands), formula, binding
+        self.shape = self.summands[0].shape
+
+    @property
+    def T(self) -> "Expression":
+        """The transpose."""
+        return Expression((each.T for each in self.summands), f"{self._text(_ATOM)}.T")
+
+    def _text(self, binding: int) -> str:
+        return self._formula if self._binding >= binding else f"({self._formula})"
+
+    def __repr__(self) -> str:
+        return self._formula
+
+    def __matmul__(self, other: Any) -> "Expression":
+        return _product(self, _as_expression(other))
+
+    def __rmatmul__(self, other: Any) -> "Expression":
+        return _product(_as_expression(other), self)
+
+    def __add__(self, other: Any) -> "Expression":
+        return self if _is_zero(other) else _sum(self, "+", _as_summand(other))
+
+    def __radd__(self, other: Any) -> "Expression":
+        return self if _is_zero(other) else _sum(_as_summand(other), "+", self)
+
+    def __sub__(self, other: Any) -> "Expression":
+        return _sum(self, "-", _as_summand(other))
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return _sum(_as_summand(other), "-", self)
+
+    def __neg__(self) -> "Expression":
+        return Expression(_times(-1.0, self.summands), f"-{self._text(_PRODUCT)}", _PRODUCT)
+
+    def __mul__(self, other: Any) -> "Expression":
+        if isinstance(other, Expression):
+            _refuse(f"the entrywise product of {self} and {other}")
+        if np.ndim(other) == 0:
+            number = check_number(
+                f"the multiplier of {self}", np.asarray(other).item(), -np.inf, ends="()"
+            )
+            return Expression(
+                _times(number, self.summands), f"{number:g} * {self._text(_ATOM)}", _PRODUCT
+            )
+        return _scaled(_known(other, vectors=True), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Expression":
+        if isinstance(other, Expression):
+            _refuse(f"the quotient of {self} and {other}")
+        with np.errstate(divide="ignore"):  # the product refuses infinity
+            return self.__mul__(1 / np.asarray(other, float))
+
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        _refuse(f"division by {self}")
+
+    def __pow__(self, other: Any) -> NoReturn:
+        _refuse(f"a power of {self}")
+
+    def __abs__(self) -> NoReturn:
+        _refuse(f"the absolute value of {self}")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """Take over where a NumPy array is on the left of an operator."""
+        names = {
+            "matmul": "matmul",
+            "add": "add",
+            "subtract": "sub",
+            "multiply": "mul",
+            "divide": "truediv",
+        }
+        if method != "__call__" or options or (name := names.get(ufunc.__name__)) is None:
+            _refuse(f"the function {ufunc.__name__} of {self}")
+        if inputs[0] is self:
+            return getattr(self, f"__{name}__")(inputs[1])
+        return getattr(self, f"__r{name}__")(inputs[0])
+
+
+class Factor(Expression, Part):
+    """An unknown matrix of a `CoupledFactorization`.
+
+    It takes ``@``, ``+``, ``-``, ``.T``, and ``*`` by a number or by a known row or column. Known
+    arrays, dense or sparse, may stand on either side. A side of length 1 broadcasts in a sum.
+
+    Parameters
+    ----------
+    name : str
+        The attribute of ``result.factors`` that will hold it.
+    shape : (int, int)
+    regularizer : Regularizer or str, optional
+        It sees the factor as ``(components, length)``, as it sees a side of `Factorization`.
+    fixed : array-like or dict, optional
+        Known components: the first ones as a matrix, or any as ``{index: vector}``.
+    components : {"rows", "columns"}, optional
+        By default the components lie along the side that products sum over. Where that is both
+        sides or neither, they are the columns.
+
+    Examples
+    --------
+    >>> W, H = Factor("W", (100, 5)), Factor("H", (5, 40))
+    >>> W @ H + Factor("b", (1, 40))
+    W @ H + b
+    """
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, int],
+        *,
+        regularizer: Regularizer | str | None = None,
+        fixed: Any = None,
+        components: str | None = None,
+    ) -> None:
+        if (
+            not isinstance(name, str)
+            or not name.isidentifier()
+            or name[0] == "_"
+            or keyword.iskeyword(name)
+        ):
+            raise ValueError(
+                f"the name {name!r} cannot be an attribute of result.factors. Use letters, digits "
+                "and underscores, begin with a letter, and avoid Python's keywords."
+            )
+        if np.shape(shape) != (2,):
+            raise ValueError(f"the shape of {name!r} must be two numbers, not {shape!r}.")
+        rows, columns = (check_count(f"the shape of {name!r}", size) for size in shape)
+        if components is not None:
+            check_choice("components", components, ["rows", "columns"])
+        self.name, self.fixed, self.components = name, fixed, components
+        self.regularizer = as_regularizer(f"the regularizer of {name!r}", regularizer)
+        super().__init__([Product(1.0, (Unknown(self, (rows, columns)),))], name)
+
+
+def _refuse(what: str) -> NoReturn:
+    raise TypeError(
+        f"{what} is outside the model language, which has sums of matrix products. "
+        "Write such a model as a CustomProblem."
+    )
+
+
+def _is_zero(given: Any) -> bool:
+    """Say whether `given` is the 0 with which Python's `sum` begins."""
+    return isinstance(given, numbers.Real) and given == 0
+
+
+def _known(given: Any, *, vectors: bool) -> Known:
+    """Check a constant. With `vectors`, a 1-D array is a row, as NumPy broadcasts it."""
+    if vectors and not scipy.sparse.issparse(given) and np.ndim(given) < 2:
+        given = np.atleast_2d(given)
+    return Known(*as_complete("a known array in a model", given))
+
+
+def _wrapped(known: Known) -> Expression:
+    return Expression([Product(1.0, (known,))], "<{}×{}>".format(*known.shape))
+
+
+def _as_expression(given: Any) -> Expression:
+    return given if isinstance(given, Expression) else _wrapped(_known(given, vectors=False))
+
+
+def _as_summand(given: Any) -> Expression:
+    if isinstance(given, numbers.Real):
+        return Expression([Product(1.0, (_known(given, vectors=True),))], f"{float(given):g}")
+    return given if isinstance(given, Expression) else _wrapped(_known(given, vectors=True))
+
+
+def _times(number: float, summands: Iterable[Product]) -> list[Product]:
+    return [Product(number * each.coefficient, each.operands) for each in summands]
+
+
+def _product(a: Expression, b: Expression) -> Expression:
+    if a.shape[1] != b.shape[0]:
+        raise ValueError(
+            f"{a} of shape {a.shape} cannot be multiplied by {b} of shape {b.shape}: "
+            f"{a.shape[1]} columns meet {b.shape[0]} rows."
+        )
+    summands = [
+        Product(left.coefficient * right.coefficient, left.operands + right.operands)
+        for left in _as_operands(a)
+        for right in _as_operands(b)
+    ]
+    return Expression(summands, f"{a._text(_PRODUCT)} @ {b._text(_PRODUCT)}", _PRODUCT)
+
+
+def _as_operands(expression: Expression) -> tuple[Product, ...]:
+    """Keep a sum in brackets, unless adding it up would form what is low-rank or sparse."""
+
+    def is_compact(summand: Product) -> bool:
+        sparse = all(x.sparse for x in summand.operands if isinstance(x, Known))
+        low_rank = min(summand.joints().values(), default=np.inf) < min(summand.shape)
+        return low_rank or (sparse and not summand.unknowns())
+
+    summands = expression.summands
+    if len(summands) == 1 or any(map(is_compact, summands)):
+        return summands
+    return (Product(1.0, (Bracket(summands),)),)
+
+
+def _common_shape(a: Any, verb: str, b: Any) -> tuple[int, int]:
+    try:
+        rows, columns = np.broadcast_shapes(a.shape, b.shape)
+    except ValueError:
+        raise ValueError(
+            f"{a} of shape {a.shape} cannot be {verb} {b} of shape {b.shape}."
+        ) from None
+    return rows, columns
+
+
+def spread(expression: Expression, shape: tuple[int, int]) -> list[Product]:
+    """Return the summands broadcast to `shape`, by products with vectors of ones."""
+    before: list[Operand] = []
+    after: list[Operand] = []
+    if expression.shape[0] != shape[0]:
+        before.append(Known(np.ones((shape[0], 1)), spreads=True))
+    if expression.shape[1] != shape[1]:
+        after.append(Known(np.ones((1, shape[1])), spreads=True))
+    return [Product(x.coefficient, (*before, *x.operands, *after)) for x in expression.summands]
+
+
+def _sum(a: Expression, sign: str, b: Expression) -> Expression:
+    shape = _common_shape(a, "added to", b)
+    summands = spread(a, shape) + _times(-1.0 if sign == "-" else 1.0, spread(b, shape))
+    return Expression(summands, f"{a} {sign} {b._text(_PRODUCT)}", _SUM)
+
+
+def _scaled(known: Known, expression: Expression) -> Expression:
+    """Return `expression` with each row or each column multiplied by a known number."""
+    multiplier = _wrapped(known)
+    shape = _common_shape(expression, "scaled by", multiplier)
+    if min(known.shape) > 1:
+        _refuse(f"the entrywise product of {expression} and a whole matrix")
+    entries = np.ravel(known.matrix.toarray() if known.sparse else known.matrix)
+    if len(entries) == 1:
+        return expression * float(entries[0])
+    scale = (Diagonal(entries),)
+    summands = [
+        Product(x.coefficient, scale + x.operands if known.shape[1] == 1 else x.operands + scale)
+        for x in spread(expression, shape)
+    ]
+    return Expression(summands, f"{multiplier} * {expression._text(_ATOM)}", _PRODUCT)

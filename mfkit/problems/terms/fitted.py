@@ -1,0 +1,170 @@
+"""A term within a problem: its value at a point, and its model of each block."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import (
+    Array,
+    Evaluation,
+    MatrixNorm,
+    Model,
+    Point,
+    QuadraticModel,
+    Trait,
+    epsilon,
+    norm,
+)
+from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
+from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
+from mfkit.problems.terms.block_models import block_model
+from mfkit.problems.terms.layout import TWO_BLOCKS, Layout
+from mfkit.problems.terms.operands import Known
+from mfkit.problems.terms.summed import weighted_sum
+
+# In multiply-adds of BLAS: an entry of a sparse product, for each component.
+_SPARSE_COST = 8
+
+
+@dataclass(eq=False)
+class FittedTerm:
+    """``weight · fit(left.T @ right + full)``, with the three sides that `layout` gives.
+
+    `has_data` is false for a penalty, whose data is zero.
+    """
+
+    fit: Fit
+    layout: Layout
+    weight: float = 1.0
+    has_data: bool = True
+
+    @functools.cached_property
+    def _whole(self) -> WholeLoss:
+        return WholeLoss(self.fit.data, self.fit.loss)
+
+    @functools.cached_property
+    def _known_shift(self) -> Any:
+        """The full side, where it is constant. It stays sparse if it is a sum of sparse arrays."""
+        (bracket,) = self.layout.sides[2].pieces
+        parts = [(each.coefficient, x) for each in bracket.monomials() for x in each.operands]
+        sparse = [c * x.matrix for c, x in parts if isinstance(x, Known) and x.sparse]
+        if len(sparse) == len(parts) == len(list(bracket.monomials())):
+            return sum(sparse[1:], sparse[0]).tocsr()
+        return self.layout.sides[2].value(Point([]))
+
+    def _fit_at(self, point: Point) -> Fit:
+        """Return the fit of the left and the right side, with the full one in its loss."""
+        if (full := self.layout.full) is None:
+            return self.fit
+        shift = full.value(point) if full.indices else self._known_shift
+        return fit_for(self.fit.data, ShiftedLoss(self.fit.loss, shift))
+
+    def measure(self, point: Point) -> Evaluation:
+        """Evaluate the loss, without `weight`."""
+        if self.layout is TWO_BLOCKS:
+            return self.fit.measure(point)
+        indices = list(self.layout.sides_of)
+        return point.remember_for(indices, self.layout, lambda: self._measure(point))
+
+    def _measure(self, point: Point) -> Evaluation:
+        if self.layout.left is None:
+            return self.fit.evaluation(*self._whole.totals(self.layout.sides[2].value(point)))
+        return self._fit_at(point).measure(self.layout.pair(point))
+
+    def model(self, point: Point, index: int) -> Model:
+        """Return the loss, without `weight`, as a function of the block `index`."""
+        if self.layout.is_repeated(index):
+            return _Repeated(self, point, index)
+        return self.linear_model(point, index, self.layout.sides_of[index][0])
+
+    def linear_model(self, point: Point, index: int, number: int) -> Model:
+        """Return the loss as a function of the block `index` within the side `number` alone."""
+        side = self.layout.sides[number]
+        if number < 2:
+            base = self._fit_at(point).model(self.layout.pair(point), number)
+        else:
+            pair = self.layout.pair(point) if self.layout.left else None
+            base = WholeModel(self._whole, pair[0].T @ pair[1] if pair else 0.0, side.value(point))
+        return block_model(base, side, point, index, narrow=number < 2)
+
+    def block_traits(self, index: int) -> frozenset[Trait]:
+        """Say what structure `model` has for the block `index`."""
+        numbers, repeated = self.layout.sides_of[index], self.layout.is_repeated(index)
+        entries = [self.layout.sides[number].entry(index) for number in numbers]
+        turned = {entry.first.transposed for entry in entries}
+        if 2 in numbers:
+            return frozenset()
+        if all(entry.mixes for entry in entries) and (turned == {False} or not repeated):
+            shared = self.fit.shares_gram and not any(entry.first.after for entry in entries)
+            grams = Trait.SHARED_GRAM if shared else Trait.COLUMN_GRAMS
+            return frozenset([grams] + [Trait.TRANSPOSED] * turned.pop())
+        exact = isinstance(self.fit, LeastSquares | SlackFit) and self.layout.full is None
+        return frozenset([Trait.TWO_GRAMS] * (exact and not repeated and entries[0].is_middle))
+
+    def product_cost(self, rank: int) -> float:
+        """Return the multiply-adds of one product with the data.
+
+        It counts nonzeros whatever the storage, so that sparse and dense data take the same steps.
+        """
+        return rank * min(math.prod(self.fit.data.shape), _SPARSE_COST * self.fit.data.nonzeros)
+
+    def with_slack(self, point: Point, alpha: float) -> "FittedTerm":
+        """Return this term with models that fit a target which is frozen at `point`."""
+        exact = self.fit.exact if isinstance(self.fit, SlackFit) else self.fit
+        anchor = self.layout.pair(point) if point.values else point
+        return FittedTerm(SlackFit(exact, anchor, alpha), self.layout, self.weight, self.has_data)
+
+
+@dataclass(eq=False)
+class _Repeated(Model):
+    """A term as a function of a block that it has in several places, as ``U @ S @ U.T`` has U.
+
+    Its quadratic is that of Gauss and Newton, with a bound in place of the products between the
+    places. It holds only near the current value, so a line search guards the step.
+    """
+
+    term: FittedTerm
+    point: Point
+    index: int
+
+    def _moved(self, x: Array) -> Point:
+        return self.point if x is self.point[self.index] else self.point.replace(self.index, x)
+
+    def _linearized(self, x: Array) -> Model:
+        point, numbers = self._moved(x), self.term.layout.sides_of[self.index]
+        return weighted_sum([(1.0, self.term.linear_model(point, self.index, n)) for n in numbers])
+
+    @property
+    def _places(self) -> int:
+        return len(self.term.layout.sides_of[self.index])
+
+    def value(self, x: Array) -> float:
+        return self.term.measure(self._moved(x)).objective
+
+    def gradient(self, x: Array) -> Array:
+        return self._linearized(x).gradient(x)
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        return self._linearized(x).gradient_parts(x)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        step = (
+            epsilon(self.point[self.index].dtype) ** (1 / 3)
+            * (norm(x) or 1.0)
+            / (norm(direction) or 1.0)
+        )
+        ahead, behind = (self.gradient(x + sign * step * direction) for sign in (1, -1))
+        return np.asarray((ahead - behind) / (2 * step))
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self._places * self._linearized(self.point[self.index]).lipschitz(kind)
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        linear = self._linearized(x).quadratic(x)
+        return QuadraticModel.touching(self._places * linear.gram, x, linear.gradient(x))
+
+    def simplified(self, x: Array) -> Model:
+        return self.quadratic(x) if self.term.block_traits(self.index) else self

@@ -1,0 +1,174 @@
+"""A term's model as ``left.T @ right + full``, and the way in which each block enters those."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfkit.core import Array, Point
+from mfkit.problems.terms.operands import (
+    SMALL,
+    Bracket,
+    Diagonal,
+    Known,
+    Occurrence,
+    Product,
+    Unknown,
+)
+
+
+class Side:
+    """A matrix that is a stack of products, one below the other.
+
+    Attributes
+    ----------
+    indices : tuple of int
+        The blocks that it depends on.
+    bare : bool
+        It is one block, as it is.
+    """
+
+    def __init__(self, pieces: Sequence[Product]) -> None:
+        self.pieces = tuple(pieces)
+        self.indices = tuple(dict.fromkeys(key for piece in pieces for key in piece.unknowns()))
+        edges = itertools.accumulate((piece.shape[0] for piece in pieces), initial=0)
+        self.rows = [slice(*pair) for pair in itertools.pairwise(edges)]
+        self.shape = self.rows[-1].stop, pieces[0].shape[1]
+        first = pieces[0].operands[0]
+        single = len(pieces) == len(pieces[0].operands) == 1 and pieces[0].coefficient == 1
+        self.bare = single and isinstance(first, Unknown) and not first.transposed
+        self._constant: Point | None = None
+        self._entries: dict[int, Entry] = {}
+
+    def place(self, point: Point) -> tuple[Point, int]:
+        """Return a point and an index that hold this side's value, and remember its products."""
+        if self.bare:
+            return point, self.indices[0]
+        if self.indices:
+            return point.remember_for(self.indices, self, lambda: self._evaluate(point)), 0
+        self._constant = self._constant or self._evaluate(point)
+        return self._constant, 0
+
+    def value(self, point: Point) -> Array:
+        """Return this side at `point`."""
+        holder, index = self.place(point)
+        return holder[index]
+
+    def _evaluate(self, point: Point) -> Point:
+        values = [piece.value(point) for piece in self.pieces]
+        return Point([np.ascontiguousarray(np.concatenate(values) if values[1:] else values[0])])
+
+    def entry(self, index: int) -> "Entry":
+        """Return how the block `index` enters this side."""
+        if index not in self._entries:
+            pairs = zip(self.rows, self.pieces, strict=True)
+            places = [(rows, each) for rows, piece in pairs for each in piece.occurrences(index)]
+            counts = {m.unknowns().count(index) for piece in self.pieces for m in piece.monomials()}
+            self._entries[index] = Entry(places, counts == {1}, max(counts) > 1)
+        return self._entries[index]
+
+    @functools.cached_property
+    def unknown_rows(self) -> Array:
+        """Whether each row depends on some block."""
+        return np.concatenate([[bool(piece.unknowns())] * piece.shape[0] for piece in self.pieces])
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """The `places` of a block in a side, each with the rows of the side that it adds to.
+
+    With `alone`, the side is zero where the block is. With `repeated`, it is not linear in it.
+    """
+
+    places: list[tuple[slice, Occurrence]]
+    alone: bool
+    repeated: bool
+
+    @property
+    def first(self) -> Occurrence:
+        return self.places[0][1]
+
+    @functools.cached_property
+    def mixes(self) -> bool:
+        """Whether each column of the side depends on the same column of the block, and no other."""
+        alike = all(each[2:] == self.first[2:] for _, each in self.places)
+        return alike and all(isinstance(operand, Diagonal) for operand in self.first.after)
+
+    @property
+    def is_middle(self) -> bool:
+        """Whether the block occurs once, with a narrow matrix after it."""
+        return len(self.places) == 1 and not self.mixes and self.first.after[0].shape[0] <= SMALL
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A model as ``left.T @ right + full``.
+
+    `left` and `right` stack all of the model's products, each cut where it is narrowest. `full`
+    adds up what has no narrow place, such as a factor with the data's shape. Either may be absent.
+    """
+
+    left: Side | None
+    right: Side | None
+    full: Side | None
+    monomials: tuple[Product, ...]
+
+    @classmethod
+    def of(cls, summands: Sequence[Product]) -> "Layout":
+        """Lay out a sum of products whose unknowns are blocks."""
+        cuts = {summand: _cut(summand) for summand in summands}
+        lefts = [Product(x.coefficient, x.operands[:at]).T for x, at in cuts.items() if at]
+        rights = [Product(1.0, x.operands[at:]) for x, at in cuts.items() if at]
+        uncut = tuple(x for x, at in cuts.items() if not at)
+        return cls(
+            Side(lefts) if lefts else None,
+            Side(rights) if rights else None,
+            Side([Product(1.0, (Bracket(uncut),))]) if uncut else None,
+            tuple(monomial for summand in summands for monomial in summand.monomials()),
+        )
+
+    @functools.cached_property
+    def sides(self) -> dict[int, Side]:
+        """Those that are present, by number: 0 is the left one, 1 the right, and 2 `full`."""
+        return {at: side for at, side in enumerate([self.left, self.right, self.full]) if side}
+
+    @functools.cached_property
+    def sides_of(self) -> dict[int, list[int]]:
+        """For each block of the model, the numbers of the sides that it enters."""
+        indices = dict.fromkeys(index for side in self.sides.values() for index in side.indices)
+        return {i: [at for at, side in self.sides.items() if i in side.indices] for i in indices}
+
+    def is_repeated(self, index: int) -> bool:
+        """Say whether no one side is linear in the block `index` and holds all of it."""
+        first, *others = self.sides_of[index]
+        return bool(others) or self.sides[first].entry(index).repeated
+
+    def pair(self, point: Point) -> Point:
+        """Return the point of the left and the right side, as a `Fit` takes it."""
+        if self is TWO_BLOCKS:
+            return point
+        return Point.joined([self.sides[0].place(point), self.sides[1].place(point)])
+
+
+def _cut(product: Product) -> int:
+    """Return where to cut a product in two, or 0 if it is better left whole."""
+    joints, (m, n) = product.joints(), product.shape
+    if not joints:
+        return 0
+    # Of equally narrow places, take the one that leaves less to multiply along the longer side.
+    at = min(joints, key=lambda at: (joints[at], at if m >= n else -at))
+    halves = Product(1.0, product.operands[:at]), Product(1.0, product.operands[at:])
+    known = [x for half in halves if not half.unknowns() for x in half.operands]
+    sparse = any(isinstance(x, Known) and x.sparse for x in known)
+    return 0 if known and joints[at] > max(min(m, n), 0 if sparse else SMALL) else at
+
+
+def block(index: int, shape: tuple[int, int]) -> Product:
+    """Return the product that is one block and nothing else."""
+    return Product(1.0, (Unknown(index, shape),))
+
+
+#: The layout of a problem with only a left and a right block. Its sizes are never read.
+TWO_BLOCKS = Layout.of([Product(1.0, (Unknown(0, (1, 1), True), Unknown(1, (1, 1))))])

@@ -1,0 +1,202 @@
+"""What every problem shares whose loss is a sum of terms."""
+
+import collections
+import copy
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+from mfkit.core import Array, Evaluation, Model, PartError, Point, Problem, Trait, UnsupportedError
+from mfkit.fits import OperatorFit
+from mfkit.losses import BetaDivergence, Squared
+from mfkit.problems.pickling import PickledByArguments
+from mfkit.problems.terms import diagnoses
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import TWO_BLOCKS
+from mfkit.problems.terms.operands import Diagonal, Known, Product
+from mfkit.problems.terms.start import random_values, revived
+from mfkit.problems.terms.summed import weighted_sum
+
+
+class TermsProblem(PickledByArguments, Problem):
+    """A sum of losses, each on a sum of matrix products of the blocks. A subclass sets `terms`."""
+
+    _terms: Sequence[FittedTerm]
+
+    @property
+    def terms(self) -> Sequence[FittedTerm]:
+        """The terms of the loss."""
+        return self._terms
+
+    @functools.cached_property
+    def _positions(self) -> dict[int, list[int]]:
+        """For each block, where its terms stand among `terms`."""
+        positions = collections.defaultdict(list)
+        for position, term in enumerate(self.terms):
+            for index in term.layout.sides_of:
+                positions[index].append(position)
+        return positions
+
+    def _terms_of(self, index: int) -> list[FittedTerm]:
+        terms = self.terms
+        return [terms[position] for position in self._positions[index]]
+
+    def loss_model(self, point: Point, index: int) -> Model:
+        return weighted_sum([(t.weight, t.model(point, index)) for t in self._terms_of(index)])
+
+    def measure(self, point: Point) -> Evaluation:
+        loss = resolution = error = total = 0.0
+        for term in self.terms:
+            own = term.measure(point)
+            loss += term.weight * own.objective
+            resolution += term.weight * own.resolution
+            if term.has_data:
+                error += own.relative_error**2 * (term.fit.data.squared_norm or 1.0)
+                total += term.fit.data.squared_norm
+        return Evaluation(loss, math.sqrt(error / (total or 1.0)), resolution)
+
+    @functools.cached_property
+    def _is_multilinear(self) -> bool:
+        return not any(t.layout.is_repeated(i) for t in self.terms for i in t.layout.sides_of)
+
+    @property
+    def majorizes(self) -> bool:
+        bounded = all(term.fit.bound is not None for term in self.terms)
+        return bounded and self._is_multilinear and super().majorizes
+
+    @property
+    def unit(self) -> float:
+        if any(term.fit.bound is None for term in self.terms):
+            return math.inf
+        sizes = (
+            t.weight * t.fit.data.largest_weight * max(map(abs, t.fit.data.extremes))
+            for t in self.terms
+        )
+        return max(sizes) or math.inf
+
+    @property
+    def traits(self) -> frozenset[Trait]:
+        return self._traits
+
+    @functools.cached_property
+    def _traits(self) -> frozenset[Trait]:
+        return frozenset(self._find_traits())
+
+    def __copy__(self) -> Self:
+        problem = super().__copy__()
+        vars(problem).pop("_traits", None)  # a copy is made to be given other blocks or terms
+        return problem
+
+    def _find_traits(self) -> Iterable[Trait]:
+        yield Trait.BLOCK_MODELS
+        if all(term.fit.bound is not None and term.layout.full is None for term in self.terms):
+            yield Trait.SLACK
+        if any(term.fit.loss.positive for term in self.terms):
+            yield Trait.POSITIVE_LOSS
+        if all(map(self._has_power_law, self.terms)):
+            yield Trait.POWER_LAW
+
+    def _has_power_law(self, term: FittedTerm) -> bool:
+        fit = term.fit
+        if not isinstance(fit.loss, BetaDivergence | Squared) or isinstance(fit, OperatorFit):
+            return False
+        with suppress(PartError):  # the solve will name a faulty regularizer
+            return not self._negative_part(term) and fit.data.extremes[0] >= 0
+        return False
+
+    def _negative_part(self, term: FittedTerm) -> str:
+        """Say what may make the model of `term` negative, or return "" if nothing may."""
+        for index in sorted(term.layout.sides_of):
+            if not self.blocks[index].nonnegative:
+                return f"Add NonNegative() to {self.blocks[index].name!r}."
+        if any(map(_has_negative_constant, term.layout.monomials)):
+            return "Its model must have no minus sign, and no known array with a negative entry."
+        return ""
+
+    def _check_signs(self) -> None:
+        """Refuse a loss of nonnegative predictions on a model that may be negative."""
+        for term in self.terms:
+            if term.fit.loss.positive and (cure := self._negative_part(term)):
+                raise ValueError(f"{term.fit.loss!r} needs nonnegative factors. {cure}")
+
+    def power_range(self, index: int) -> tuple[float, float]:
+        """Return the least and the greatest power of an entry in a block's multiplicative bound."""
+        terms = self._terms_of(index)
+        betas = [getattr(term.fit.loss, "beta", 2.0) for term in terms]
+        degree = max(m.unknowns().count(index) for term in terms for m in term.layout.monomials)
+        return degree * min(min(betas) - 1, 1), degree * max(*betas, 1)
+
+    def block_traits(self, index: int) -> frozenset[Trait]:
+        terms = self._terms_of(index)
+        each = [term.block_traits(index) for term in terms]
+        if len(each) == 1:
+            return each[0]
+        grams = {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}
+        if not all(own & grams for own in each) or len({own - grams for own in each}) != 1:
+            return frozenset()
+        every = frozenset[Trait]().union(*each)
+        return every - {Trait.SHARED_GRAM} if Trait.COLUMN_GRAMS in every else every
+
+    def model_cost(self, index: int) -> float:
+        return sum(term.product_cost(self.blocks[index].shape[0]) for term in self._terms_of(index))
+
+    def with_slack(self, point: Point, alpha: float = 1.0) -> Self:
+        if any(term.layout.full for term in self.terms):
+            raise UnsupportedError("a slack needs a model in which every summand is a product.")
+        problem = copy.copy(self)
+        problem._set_terms([term.with_slack(point, alpha) for term in self.terms])
+        return problem
+
+    def _set_terms(self, terms: Sequence[FittedTerm]) -> None:
+        self._terms = terms
+
+    def random_factors(self, random: np.random.Generator) -> Any:
+        return self.pack(Point(random_values(self, self.terms, random)))
+
+    def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
+        point = super().start(values, random)
+        if (alive := self._revived(point, random)) is not None:
+            point = super().start(alive, random)
+        diagnoses.warn_of_evasion(self.blocks, point, self._partners())
+        return point
+
+    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array] | None:
+        """Return the values with each dead component given a direction; None if none is dead."""
+        return revived(self, self.terms, point, random)
+
+    def _partners(self) -> Iterable[tuple[int, list[int]]]:
+        """Yield a block, and others whose growth makes up for its shrinking in every term."""
+        monomials = [m for term in self.terms for m in term.layout.monomials]
+        places = collections.defaultdict(list)
+        for position, monomial in enumerate(monomials):
+            for index in monomial.unknowns():
+                places[index].append(position)
+        alike = collections.defaultdict(list)
+        for index, positions in sorted(places.items()):
+            alike[tuple(positions)].append(index)
+        return [(i, [j]) for group in alike.values() for i in group for j in group if i != j]
+
+    def finish(self, result: Any, start: Point, best: Point) -> Any:
+        if result.n_iter:
+            diagnoses.warn_of_vanished(self, self.terms, start, best)
+        return result
+
+    def rank_one_parts(self, point: Point) -> tuple[Array, Array]:
+        """Return the two halves, as rows, of each component of the first product of unknowns."""
+        for term in self.terms:
+            left, right = term.layout.left, term.layout.right
+            if term.layout is TWO_BLOCKS:
+                return point[0], point[1]
+            if left and right and (rows := left.unknown_rows & right.unknown_rows).any():
+                return left.value(point)[rows], right.value(point)[rows]
+        return np.empty((0, 1)), np.empty((0, 1))
+
+
+def _has_negative_constant(monomial: Product) -> bool:
+    known = [x.matrix for x in monomial.operands if isinstance(x, Known)]
+    known += [x.entries for x in monomial.operands if isinstance(x, Diagonal)]
+    return monomial.coefficient < 0 or any(array.min() < 0 for array in known)

@@ -1,0 +1,157 @@
+"""A random start for any sum of products, at the scale of the data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfkit.core import Array, Block, Point, Problem, inner, norm
+from mfkit.data.sources import typical_size
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import Layout
+from mfkit.problems.terms.operands import Known, Product, Unknown
+
+
+def random_values(
+    problem: Problem, terms: Sequence[FittedTerm], random: np.random.Generator
+) -> list[Array]:
+    """Draw each block, and scale the blocks so that each term's products share out its data.
+
+    What only adds to other products, as an offset or a sparse part does, starts near zero
+    or, beside products of either sign, is fitted first.
+    """
+    blocks = problem.blocks
+    fitting = [term for term in terms if term.has_data]
+    places: dict[int, list[tuple[FittedTerm, Product]]] = {
+        index: [] for index in range(len(blocks))
+    }
+    for term in fitting:
+        for monomial in term.layout.monomials:
+            for index in monomial.unknowns():
+                places[index].append((term, monomial))
+    dtype = terms[0].fit.data.dtype
+    values = [
+        block.fill(
+            _draw(block, index, [monomial for _, monomial in places[index]], random).astype(dtype)
+        )
+        for index, block in enumerate(blocks)
+    ]
+    scalable = [
+        i for i, block in enumerate(blocks) if not block.fixed and _is_scalable(block, values[i])
+    ]
+    adding = [i for i in scalable if places[i] and all(_only_adds(*place) for place in places[i])]
+    multiplying = [i for i in scalable if i not in adding]
+    point, shares = Point(values), [1.0] * len(fitting)
+    # A product of either sign would take on what the offsets can explain, and be slow to let go.
+    if adding and not all(blocks[i].nonnegative for i in multiplying):
+        alone = _fit_alone(problem, _rescaled(blocks, point, dict.fromkeys(scalable, 0.0)), adding)
+        shares = [max(term.measure(alone).relative_error, 1e-3) for term in fitting]
+        point = _rescaled(blocks, point, _scales(fitting, shares, point, scalable))
+        return [(alone if i in adding else point)[i] for i in range(len(blocks))]
+    scales = _scales(fitting, shares, point, scalable)
+    for index in adding:  # multiplicative updates are slow to leave a zero
+        scales[index] *= 0.1 * any(term.fit.loss.positive for term, _ in places[index])
+    return list(_rescaled(blocks, point, scales).values)
+
+
+def _rescaled(blocks: Sequence[Block], point: Point, scales: dict[int, float]) -> Point:
+    for index, scale in scales.items():
+        point = point.replace(index, blocks[index].fill(scale * blocks[index].take(point[index])))
+    return point
+
+
+def _fit_alone(problem: Problem, point: Point, indices: list[int]) -> Point:
+    """Fit some blocks roughly, by proximal gradient steps."""
+    for index in indices * (3 if indices[1:] else 1):
+        block, x = problem.blocks[index], problem.blocks[index].take(point[index])
+        model = problem.model(point, index).simplified(x)
+        curvature, first = model.lipschitz(), None
+        for _ in range(20 if problem.majorizes else 0):
+            previous, x = x, block.movable.descend(x, model.gradient(x), curvature)
+            if norm(x - previous) <= 1e-3 * (first := first or norm(x - previous)):
+                break
+        point = point.replace(index, block.fill(x))
+    return point
+
+
+def _only_adds(term: FittedTerm, monomial: Product) -> bool:
+    return len(monomial.unknowns()) == 1 < max(len(m.unknowns()) for m in term.layout.monomials)
+
+
+def _draw(block: Block, index: int, monomials: list[Product], random: np.random.Generator) -> Array:
+    """Return feasible free components."""
+    if block.fixed:
+        return np.zeros(block.movable.shape)
+    x = block.regularizer.draw(block.movable.shape, random)
+    places = [each for monomial in monomials for each in monomial.occurrences(index)]
+    chains = [(each.before, each.after) for each in places if each.before and each.after]
+    if places and len(chains) == len(places) and not block.regularizer.is_manifold:
+        neighbours = [x for before, after in chains for x in (before[-1], after[0])]
+        if all(isinstance(each, Unknown) for each in neighbours):
+            x = np.eye(*x.shape) + 0.1 * x  # a middle factor that mixes its neighbours little
+        elif any(isinstance(each, Known) and not each.spreads for each in neighbours):
+            # Even mixtures of a known matrix's rows would all be alike, so pick one each.
+            peaks = x == x.max(axis=int(x.shape[1] > x.shape[0]), keepdims=True)
+            x = peaks + x / x.size
+    feasible = block.project(x.copy())
+    return feasible if feasible.any(axis=1).all() else x
+
+
+def _is_scalable(block: Block, x: Array) -> bool:
+    free = block.take(x).astype(np.float64)
+    return all(block.penalty(scale * free) < math.inf for scale in (2.0**-20, 2.0**20))
+
+
+def _scales(
+    terms: Sequence[FittedTerm], shares: list[float], point: Point, scalable: list[int]
+) -> dict[int, float]:
+    """Solve, in logarithms, for the most even scales at which each product has its share.
+
+    `shares` says how much of each term's data is there to be shared out.
+    """
+    column = {index: at for at, index in enumerate(scalable)}
+    equations: list[Array] = [np.zeros(len(scalable))]
+    targets = [0.0]
+    for term, left_over in zip(terms, shares, strict=True):
+        data, monomials = term.fit.data, term.layout.monomials
+        share = left_over * typical_size(data) * math.sqrt(math.prod(data.shape)) / len(monomials)
+        for monomial in monomials if share else ():
+            if size := _norm(monomial, point):
+                found = [column[index] for index in monomial.unknowns() if index in column]
+                equations.append(np.bincount(np.array(found, int), minlength=len(scalable)))
+                targets.append(math.log(share / size))
+    logarithms = np.linalg.lstsq(np.array(equations, float), np.array(targets))[0]
+    return dict(zip(scalable, map(math.exp, logarithms), strict=True))
+
+
+def _norm(monomial: Product, point: Point) -> float:
+    if not monomial.unknowns():
+        return 0.0
+    layout = Layout.of([monomial])
+    if layout.full:
+        return norm(layout.full.value(point))
+    pair = layout.pair(point)
+    return math.sqrt(max(inner(pair.gram(0), pair.gram(1)), 0.0))
+
+
+def revived(
+    problem: Problem, terms: Sequence[FittedTerm], point: Point, random: np.random.Generator
+) -> Sequence[Array] | None:
+    """Give a direction to each zero component that has no gradient, since its partner is zero too.
+
+    Later blocks come first. The earlier ones are updated first, and grow back along them.
+    """
+    inside = {
+        i for term in terms for m in term.layout.monomials if m.unknowns()[1:] for i in m.unknowns()
+    }
+    fresh = None
+    for index in sorted(inside, reverse=True):
+        block, x = problem.blocks[index], point[index]
+        dead = ~x.any(axis=1) & np.isin(np.arange(len(x)), block.free)
+        if (
+            dead.any()
+            and (dead := dead & ~problem.loss_model(point, index).gradient(x).any(axis=1)).any()
+        ):
+            fresh = fresh or random_values(problem, terms, random)
+            point = point.replace(index, np.where(dead[:, None], 0.1 * fresh[index], x))
+    return point.values if fresh else None

@@ -1,0 +1,86 @@
+"""One term of a coupled objective, as users write it."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core import Loss, check_number
+from mfkit.core.loss import as_loss
+from mfkit.data import Data, as_data, check_domain
+from mfkit.data.build import as_arguments
+from mfkit.fits.entrywise import check_parameters
+from mfkit.losses import Squared
+from mfkit.problems.pickling import PickledByArguments
+from mfkit.problems.terms.expressions import Expression
+from mfkit.support.options import Part
+
+
+class Term(PickledByArguments, Part):
+    """``Σ weights · loss(data, model)``: one term of a `CoupledFactorization`.
+
+    Parameters
+    ----------
+    data : matrix, or the number 0
+        Anything that `Factorization` takes. With 0, the term is a penalty on `model`.
+    model : Factor, or an expression in factors
+    loss : str, Loss or callable
+        As for `Factorization`; "squared" is ½(data − model)².
+    weights : float or matrix, optional
+        One number for the whole term, or weights as for `Factorization`.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        model: Expression,
+        *,
+        loss: Loss | str | Callable[[Any, Any], Any] = "squared",
+        weights: Any = None,
+    ) -> None:
+        if not isinstance(model, Expression):
+            swapped = " The data comes first." * isinstance(data, Expression)
+            raise TypeError(
+                f"the model of a term must hold a Factor, but it is "
+                f"{type(model).__name__}.{swapped} "
+                "A model that is no sum of matrix products is written as a CustomProblem."
+            )
+        if isinstance(data, Expression):
+            raise TypeError(f"the data of a term must be known. Write Term(0, {data} - ({model})).")
+        self.model, self.loss, self.weight = model, as_loss(loss), 1.0
+        if weights is not None and np.ndim(weights) == 0 and not hasattr(weights, "columns"):
+            self.weight, weights = check_number("weights", np.asarray(weights).item()), None
+        self.has_data = not isinstance(data, numbers.Number)
+        if not self.has_data:
+            if data != 0:
+                raise ValueError(f"the data of a term must be a matrix or 0, not {data!r}.")
+            data = scipy.sparse.csr_array(model.shape)
+        name = f"the data of {model}"
+        self.data: Data = as_data(data, int(self.has_data), weights, name=name)
+        if self.data.shape != model.shape:
+            raise ValueError(
+                f"{model} has shape {model.shape}, but its data has shape {self.data.shape}."
+            )
+        check_domain(self.data, self.loss, name)
+        check_parameters(self.loss, model.shape)
+
+    def _arguments(self) -> dict[str, Any]:
+        data, weights = as_arguments(self.data)
+        weights = self.weight if weights is None else weights
+        return {
+            "data": data if self.has_data else 0,
+            "model": self.model,
+            "loss": self.loss,
+            "weights": weights,
+        }
+
+    def __repr__(self) -> str:
+        data = "<{}×{}>".format(*self.data.shape) if self.has_data else "0"
+        weight = f"{self.weight:g} · " * (self.weight != 1)
+        if type(self.loss) is not Squared:
+            return f"{weight}{self.loss!r}({data}, {self.model})"
+        return (
+            f"{weight}½‖{data} − ({self.model})‖²" if self.has_data else f"{weight}½‖{self.model}‖²"
+        )
