@@ -32,6 +32,10 @@ PROBLEMS = {
     "`Simplex` per embedding": plain(Simplex(per="embedding")),
     "`Graph`": lambda: Factorization(DATA, 2, left=mfkit.Graph(CHAIN, 0.1), right=L2(0.1)),
     "`OnManifold`": lambda: Factorization(DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2))),
+    "`OnManifold` + `L1`": lambda: Factorization(
+        DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2)) + L1(0.1)
+    ),
+    "a sum with no prox": plain(TopK(4) + TopK(1, per="embedding")),
     "fixed components": plain(NonNegative(), fixed={"right": DATA[:1]}),
     "missing entries": plain(NonNegative(), GAPPED),
     "Huber loss": plain(NonNegative(), loss="huber"),
@@ -93,7 +97,8 @@ the first iteration, with the parts that would work.
 ## Updates
 
 Each is `Alternating(update)`. A tick holds under every line search ({searches}).
-`trust-region` may also follow another update on any block.
+`trust-region`, `conjugate-gradient` and `steepest-descent` may also follow another update on any
+block.
 
 {_table(updates)}
 

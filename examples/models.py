@@ -1,6 +1,7 @@
 """Two models that are written as terms: batches of cells, and ratings with the films' genres."""
 
 import os
+import warnings
 
 import numpy as np
 
@@ -68,4 +69,5 @@ def genres():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*have no data")  # films whose every rating is held out
     run(cells, genres)

@@ -3,12 +3,13 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mfkit.core import Array, Factories, Loss, check_number, epsilon, hookimpl, inner
 
-__all__ = ["BetaDivergence", "Huber", "Logistic", "Squared"]
+__all__ = ["BetaDivergence", "Huber", "Logistic", "NegativeBinomial", "Squared"]
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Squared(Loss):
     """``½(observed − predicted)²``."""
 
     bound = 1.0
+    powers = (1.0, 2.0)
 
     def value(self, observed: Array, predicted: Array) -> Array:
         costs: Array = (predicted - observed) ** 2 / 2
@@ -43,15 +45,19 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared up to an error of `delta`, in the data's units, and linear beyond: robust."""
+    """Squared up to an error of `delta`, in the data's units, and linear beyond: robust.
 
-    delta: float = 1.0
+    `delta` may be an array that broadcasts against the data.
+    """
 
+    delta: Any = 1.0
+
+    broadcast_parameters = ("delta",)
     bound = 1.0
     reweights = True
 
     def __post_init__(self) -> None:
-        check_number("delta", self.delta, ends="()")
+        object.__setattr__(self, "delta", _positive("delta", self.delta))
 
     def value(self, observed: Array, predicted: Array) -> Array:
         slope = self.derivative(observed, predicted)
@@ -59,7 +65,7 @@ class Huber(Loss):
         return costs
 
     def derivative(self, observed: Array, predicted: Array) -> Array:
-        slope: Array = np.clip(predicted - observed, -float(self.delta), float(self.delta))
+        slope: Array = np.clip(predicted - observed, -self.delta, self.delta)
         return slope
 
     def second_derivative(self, observed: Array, predicted: Array) -> Array:
@@ -67,8 +73,7 @@ class Huber(Loss):
         return inside.astype(predicted.dtype)
 
     def curvature(self, observed: Array, predicted: Array) -> Array:
-        delta = float(self.delta)
-        weights: Array = delta / np.maximum(np.abs(predicted - observed), delta)
+        weights: Array = self.delta / np.maximum(np.abs(predicted - observed), self.delta)
         return weights
 
 
@@ -112,15 +117,12 @@ class BetaDivergence(Loss):
         object.__setattr__(self, "domain", (0.0 if self.beta > 0 else math.ulp(0), math.inf))
         object.__setattr__(self, "slope_at_zero", 1.0 if self.beta == 1 else None)
 
-    def _ratio(self, observed: Array, predicted: Array) -> tuple[Array, Array]:
-        """Return the prediction, raised so that nothing is infinite, and the data over it."""
-        floor = epsilon(predicted.dtype) * observed
-        floor += float(np.finfo(predicted.dtype).tiny) ** 0.75
-        raised = np.maximum(predicted, floor, out=floor)
-        return raised, observed / raised
+    @property
+    def powers(self) -> tuple[float, float]:
+        return min(self.beta - 1, 1), max(self.beta, 1)
 
     def value(self, observed: Array, predicted: Array) -> Array:
-        (x, ratio), beta = self._ratio(observed, predicted), self.beta
+        (x, ratio), beta = _ratio(observed, predicted), self.beta
         if beta == 1:
             costs = observed * np.log(ratio + np.finfo(x.dtype).tiny) + (x - observed)
         elif beta == 0:
@@ -130,7 +132,7 @@ class BetaDivergence(Loss):
         return np.asarray(costs)
 
     def derivative_parts(self, observed: Array, predicted: Array) -> tuple[Array, Array]:
-        x, ratio = self._ratio(observed, predicted)
+        x, ratio = _ratio(observed, predicted)
         if self.beta == 1:
             return np.ones_like(x), ratio
         power = x ** (self.beta - 1)
@@ -141,16 +143,78 @@ class BetaDivergence(Loss):
         return slope
 
     def second_derivative(self, observed: Array, predicted: Array) -> Array:
-        x, ratio = self._ratio(observed, predicted)
+        x, ratio = _ratio(observed, predicted)
         bend: Array = x ** (self.beta - 2) * (self.beta - 1 + (2 - self.beta) * ratio)
         return bend
 
     def curvature(self, observed: Array, predicted: Array) -> Array:
         # The convex terms alone: the true second derivative passes through zero.
-        x, ratio = self._ratio(observed, predicted)
+        x, ratio = _ratio(observed, predicted)
         convex = max(self.beta - 1, 0) + max(2 - self.beta, 0) * ratio
         bend: Array = convex * np.where(convex > 0, x, 1) ** (self.beta - 2)
         return bend
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Loss):
+    """Half the deviance of counts whose variance is ``μ + μ²/dispersion``, at the predicted mean μ.
+
+    Both factors must be nonnegative. Its multiplicative updates are those of Gouvert, Oberlin and
+    Févotte.
+
+    Parameters
+    ----------
+    dispersion : float or array
+        An array broadcasts against the data, as one value for each gene does.
+    """
+
+    dispersion: Any
+
+    broadcast_parameters = ("dispersion",)
+    domain = (0.0, math.inf)
+    positive = True
+    powers = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dispersion", _positive("dispersion", self.dispersion))
+
+    def value(self, observed: Array, predicted: Array) -> Array:
+        (x, ratio), size = _ratio(observed, predicted), observed + self.dispersion
+        logs = observed * np.log(ratio + np.finfo(x.dtype).tiny)
+        return np.asarray(logs + size * np.log1p((x - observed) / size))
+
+    def derivative_parts(self, observed: Array, predicted: Array) -> tuple[Array, Array]:
+        x, ratio = _ratio(observed, predicted)
+        return (observed + self.dispersion) / (x + self.dispersion), ratio
+
+    def derivative(self, observed: Array, predicted: Array) -> Array:
+        return np.asarray(np.subtract(*self.derivative_parts(observed, predicted)))
+
+    def second_derivative(self, observed: Array, predicted: Array) -> Array:
+        concave = (observed + self.dispersion) / (predicted + self.dispersion) ** 2
+        return np.asarray(self.curvature(observed, predicted) - concave)
+
+    def curvature(self, observed: Array, predicted: Array) -> Array:
+        x, ratio = _ratio(observed, predicted)
+        return np.asarray(ratio / x)
+
+
+def _ratio(observed: Array, predicted: Array) -> tuple[Array, Array]:
+    """Return the prediction, raised so that nothing is infinite, and the data over it."""
+    floor = epsilon(predicted.dtype) * observed
+    floor += float(np.finfo(predicted.dtype).tiny) ** 0.75
+    raised = np.maximum(predicted, floor, out=floor)
+    return raised, observed / raised
+
+
+def _positive(name: str, given: Any) -> Any:
+    """Return a positive parameter as a float, or as an array of its own."""
+    if np.ndim(given) == 0:
+        return check_number(name, given, ends="()")
+    array = np.array(given, float)
+    for extreme in (array.min(), array.max()):
+        check_number(f"each entry of {name}", extreme, ends="()")
+    return array
 
 
 @hookimpl
@@ -161,5 +225,6 @@ def mfkit_losses() -> Factories:
         "itakura-saito": functools.partial(BetaDivergence, 0.0),
         "kullback-leibler": functools.partial(BetaDivergence, 1.0),
         "logistic": Logistic,
+        "negative-binomial": NegativeBinomial,
         "squared": Squared,
     }

@@ -88,7 +88,10 @@ def restarts(
     if not results:
         raise KeyboardInterrupt
     if interrupted:
-        results = [dataclasses.replace(result, status=Status.INTERRUPTED) for result in results]
+        results = [
+            dataclasses.replace(result, status=Status.INTERRUPTED, stationarity=np.nan)
+            for result in results
+        ]
     results.sort(key=lambda result: result.objective)
     best, *others = (problem.rank_one_parts(problem.as_point(each.factors)) for each in results)
     matches = [_matched_cosines(best, other) for other in others]

@@ -35,7 +35,11 @@ def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
 def _draw(block: Block, random: np.random.Generator) -> Array:
     """Draw uniform entries. A constraint with no scale comes first, so the scaling survives it."""
     x = block.regularizer.draw(block.shape, random)
-    if block.regularizer.homogeneous and block.penalty(x) == math.inf:
+    if (
+        block.regularizer.homogeneous
+        and block.regularizer.has_prox
+        and block.penalty(x) == math.inf
+    ):
         feasible = block.project(x.copy())
         return feasible if feasible.any(axis=1).all() else x
     return x

@@ -126,3 +126,18 @@ def peak_bytes(action):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+class Firm(mfkit.Regularizer):
+    """The minimax concave penalty of strength 0.1 and width 3: even, and not convex."""
+
+    separable = "entry"
+
+    def value(self, x):
+        size = np.minimum(np.abs(x), 0.3)
+        return float(np.sum(size * (0.1 - size / 6)))
+
+    def prox(self, x, step):
+        ramp = np.sign(x) * np.clip(np.abs(x) - 0.1 * step, 0, None) * 3 / max(3 - step, 1e-9)
+        kept = np.abs(x) > (0.3 if step < 3 else np.sqrt(0.03 * step))
+        return np.where(kept, x, ramp if step < 3 else 0.0)

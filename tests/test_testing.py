@@ -6,9 +6,11 @@ import pytest
 from pymanopt.manifolds import Stiefel
 
 import mfkit
+from examples.compatibility import PROBLEMS
 from mfkit import L1, L2, NonNegative, TopK
 from mfkit.losses import BetaDivergence, Huber
-from mfkit.testing import check_loss, check_regularizer, check_update
+from mfkit.manifolds import Support
+from mfkit.testing import check_loss, check_problem, check_regularizer, check_update
 from mfkit_palm import ProxGradient
 
 ARGUMENTS = {
@@ -34,7 +36,9 @@ def test_sums_pass():
 @pytest.mark.parametrize(
     "loss",
     [
-        *mfkit.available("losses"),
+        *(name for name in mfkit.available("losses") if name != "negative-binomial"),
+        mfkit.losses.NegativeBinomial(2.0),
+        Huber(np.array([0.5, 2.0])),
         BetaDivergence(0.5),
         BetaDivergence(3),
         lambda a, x: anp.cosh(a - x),
@@ -85,3 +89,56 @@ def test_a_fault_is_caught(part, message):
     )
     with pytest.raises(AssertionError, match=message):
         check(part)
+
+
+def claiming(value, prox=None, **traits):
+    methods = {"value": lambda self, x: value(x)} | (
+        {"prox": lambda self, x, step: prox(x, step)} if prox else {}
+    )
+    return type("Claim", (mfkit.Regularizer,), methods | traits)()
+
+
+FALSE_CLAIMS = {
+    "not separable by component": claiming(
+        lambda x: anp.sum(anp.sum(x, axis=0) ** 2), smooth=True, separable="component"
+    ),
+    "not separable by embedding": claiming(
+        lambda x: anp.sum(anp.diff(x) ** 2), smooth=True, separable="entry"
+    ),
+    "not convex": claiming(lambda x: anp.sum(anp.log1p(x**2)), smooth=True, convex=True),
+    "not smooth": claiming(lambda x: anp.sum(anp.abs(x)), smooth=True),
+    "not homogeneous": claiming(lambda x: anp.sum(x**2), smooth=True, homogeneous=True),
+    "not even": claiming(NonNegative().value, NonNegative().prox, even=True),
+    "no active_manifold": claiming(TopK(2).value, TopK(2).prox, is_manifold=True),
+    "leaves the feasible set": claiming(
+        TopK(2).value, TopK(2).prox, active_manifold=lambda self, x: Support(x)
+    ),
+}
+
+
+@pytest.mark.parametrize("message", FALSE_CLAIMS)
+def test_a_false_claim_is_caught(message):
+    with pytest.raises(AssertionError, match=message):
+        check_regularizer(FALSE_CLAIMS[message])
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_problem_passes(name):
+    check_problem(PROBLEMS[name]())
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        (
+            {"loss_model": lambda self, p, i: self.fit.model(p, i).pulled(1.0, 0 * p[i])},
+            "gradient of measure",
+        ),
+        ({"pack": lambda self, p: (p[0].T, 2 * p[1])}, "does not undo pack"),
+        ({"block_traits": lambda self, i: {mfkit.core.Trait.SHARED_GRAM}}, "no shared Gram"),
+    ],
+)
+def test_a_faulty_problem_is_caught(members, message):
+    data = np.random.default_rng(0).random((6, 5))
+    with pytest.raises(AssertionError, match=message):
+        check_problem(broken(mfkit.Factorization, **members)(data, 2, weights=data))

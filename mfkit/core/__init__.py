@@ -19,7 +19,7 @@ from mfkit.core.two_sided import TwoSidedModel
 from mfkit.core.update import FirstOf, Update
 from mfkit.support.arrays import Array, epsilon, inner, norm
 from mfkit.support.deprecation import deprecated_names
-from mfkit.support.errors import FitWarning, PartError, UnsupportedError
+from mfkit.support.errors import FitWarning, InfeasibleError, PartError, UnsupportedError
 from mfkit.support.options import check_choice, check_count, check_number, checks_keywords
 from mfkit.support.threads import map_shards, split
 
@@ -34,6 +34,7 @@ __all__ = [
     "FirstOf",
     "FitWarning",
     "Free",
+    "InfeasibleError",
     "Initializer",
     "LineSearch",
     "Loss",

@@ -107,7 +107,9 @@ class Block:
             return False
         if self.fixed or (form := self.closed_form):
             return self.fixed or bool(form and form.low >= 0)
-        return bool(self.project(np.full(self.movable.shape, -1.0)).min() >= 0)
+        probe = -np.random.default_rng(0).uniform(1, 2, self.movable.shape)
+        pieces = (Block(self.name, self.movable.shape, each) for each in self.regularizer.pieces)
+        return any(piece.project(probe.copy()).min() >= 0 for piece in pieces)
 
     def penalty(self, x: Array) -> float:
         """Return the value of `regularizer` at the free components `x`."""

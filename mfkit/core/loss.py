@@ -34,6 +34,9 @@ class Loss(Part, ABC):
         The loss is defined only where the product of the factors is nonnegative.
     slope_at_zero : float, optional
         ``value(0, x) == slope_at_zero * x``, so the zeros of sparse data need no visit.
+    powers : (float, float), optional
+        For multiplicative updates: the loss lies below a sum of these two powers of the prediction,
+        one from each of the `derivative_parts`. A power of 0 stands for a logarithm.
     broadcast_parameters : tuple of str
         The names of attributes that may be arrays which broadcast against the data, such as a
         threshold for each row. The methods are then called on a copy of the loss in which each
@@ -46,6 +49,10 @@ class Loss(Part, ABC):
     positive: bool = False
     slope_at_zero: float | None = None
     broadcast_parameters: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def powers(self) -> tuple[float, float] | None:
+        return None
 
     @abstractmethod
     def value(self, observed: Array, predicted: Array) -> Array:

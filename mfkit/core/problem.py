@@ -111,6 +111,16 @@ class Problem(Part, ABC):
         """Return `point` made to meet, at no change of the loss, any constraint between blocks."""
         return point
 
+    def gathered(self, point: Point) -> Point:
+        """Return `point` with all its values in this process."""
+        return point
+
+    def fall(self, point: Point, index: int, model: Model, z: Array) -> float:
+        """Return how far the objective falls if a block with this `model` moves to `z`."""
+        block = self.blocks[index]
+        x = block.take(point[index])
+        return block.penalty(x) - block.penalty(z) - model.change(x, z)
+
     def prepare(self, solver: Any) -> Any:
         """Return the `OuterLoop` that the driver runs when `solver` is asked for."""
         return solver

@@ -6,7 +6,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,12 +15,24 @@ from mfkit.core.discovery.registry import for_role
 from mfkit.core.discovery.roles import Role
 from mfkit.support import derivatives
 from mfkit.support.arrays import Array, epsilon, norm
-from mfkit.support.errors import call_part
+from mfkit.support.errors import UnsupportedError, call_part
 from mfkit.support.options import Part
 
 Per: TypeAlias = Literal["component", "embedding", "factor"]
 Separable: TypeAlias = Literal["entry", "component", "embedding", "factor"]
 Prox: TypeAlias = Callable[[Array, float], Array]
+
+
+class SumRule(NamedTuple):
+    """How a sum of regularizers is handled.
+
+    `prox` is None if there is none. `pieces` is empty if `prox` is a formula, and otherwise groups
+    the terms into sums that have one. `project` finds a feasible point near its argument.
+    """
+
+    prox: Prox | None
+    pieces: tuple["Regularizer", ...] = ()
+    project: Callable[[Array], Array] | None = None
 
 
 class Regularizer(Part, ABC):
@@ -45,8 +57,11 @@ class Regularizer(Part, ABC):
     lipschitz : float, optional
         For a smooth penalty without a prox, an upper bound on the eigenvalues of its Hessian.
         Without one, a line search guards each step.
+    even : bool
+        Signs do not matter, and setting an entry to zero never raises the value.
     is_manifold : bool
-        The feasible set is `active_manifold`, and only the trust region may move on it.
+        The feasible set is `active_manifold`. Unless `has_prox` says otherwise, `prox` then finds
+        only a nearby point of it, and only Riemannian updates may move on it.
     """
 
     separable: Separable = "factor"
@@ -54,6 +69,7 @@ class Regularizer(Part, ABC):
     homogeneous: bool = False
     smooth: bool = False
     lipschitz: float | None = None
+    even: bool = False
     is_manifold: bool = False
 
     @abstractmethod
@@ -62,8 +78,24 @@ class Regularizer(Part, ABC):
 
     def prox(self, x: Array, step: float) -> Array:
         """Return the minimiser over z of ``step * value(z) + ½‖z − x‖²``, leaving `x` as it is."""
-        iterated: Prox = for_role(Role.PROX_OF_SUM)((self,))[0]
-        return iterated(x, step)
+        rule: SumRule = for_role(Role.PROX_OF_SUM)((self,))
+        assert rule.prox is not None
+        return rule.prox(x, step)
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether `prox` returns the minimiser, by a formula or by an iteration."""
+        return not self.is_manifold
+
+    @property
+    def has_exact_prox(self) -> bool:
+        """Whether `prox` returns the minimiser by a formula."""
+        return self.has_prox
+
+    @property
+    def pieces(self) -> tuple["Regularizer", ...]:
+        """Few regularizers, each with its own prox, whose sum this one is. Splitting uses them."""
+        return (self,)
 
     @property
     def linearized(self) -> bool:
@@ -134,7 +166,7 @@ class Free(Regularizer):
     """No penalty and no constraint."""
 
     separable = "entry"
-    convex = homogeneous = smooth = True
+    convex = homogeneous = smooth = even = True
 
     def value(self, x: Array) -> float:
         return 0.0
@@ -165,7 +197,7 @@ def add(regularizers: Iterable[Regularizer]) -> Regularizer:
 
 
 class Sum(Regularizer):
-    """What ``a + b`` returns. `exact` says whether its prox is a formula or is iterated."""
+    """What ``a + b`` returns. `exact` says whether its prox is a formula."""
 
     def __init__(self, terms: tuple[Regularizer, ...]) -> None:
         self._terms = terms
@@ -177,7 +209,25 @@ class Sum(Regularizer):
         self.is_manifold = any(term.is_manifold for term in terms)
         bounds = [term.lipschitz for term in terms if term.lipschitz is not None]
         self.lipschitz = sum(bounds) if len(bounds) == len(terms) else None
-        self._prox, self.exact = for_role(Role.PROX_OF_SUM)(terms)
+        self.even = all(term.even for term in terms)
+        self._rule: SumRule = for_role(Role.PROX_OF_SUM)(terms)
+        self.exact = not self._rule.pieces
+
+    @property
+    def has_prox(self) -> bool:
+        lacking = (not term.has_prox for term in self.terms)
+        return self._rule.prox is not None and not any(lacking)
+
+    @property
+    def has_exact_prox(self) -> bool:
+        return self.exact and self.has_prox
+
+    @property
+    def pieces(self) -> tuple[Regularizer, ...]:
+        return self._rule.pieces or (self,)
+
+    def project(self, x: Array) -> Array:
+        return (self._rule.project or super().project)(x)
 
     @property
     def terms(self) -> tuple[Regularizer, ...]:
@@ -188,7 +238,12 @@ class Sum(Regularizer):
 
     def _value_of(self, term: Regularizer, x: Array) -> float:
         value = float(call_part(term, term.value, x))
-        if value == math.inf and not self.exact:
+        if (
+            value == math.inf
+            and not self.exact
+            and term.convex
+            and not (term.is_manifold or term.closed_form(1))
+        ):
             # An iterated prox meets all but one of its constraints only to a tolerance.
             nearest = term.project(x)
             if norm(nearest - x) <= math.sqrt(epsilon(x.dtype)) * norm(x):
@@ -196,12 +251,20 @@ class Sum(Regularizer):
         return value
 
     def prox(self, x: Array, step: float) -> Array:
-        z: Array = self._prox(x, step)
-        return z
+        if self._rule.prox is None:
+            raise UnsupportedError(
+                f"{self!r} has no prox. The update 'admm' needs only those of its terms, and the "
+                "solver 'auto' uses it. A term can also supply the sum's prox, with prox_with."
+            )
+        return self._rule.prox(x, step)
 
     def closed_form(self, length: int) -> ClosedForm | None:
         forms = [form for term in self.terms if (form := term.closed_form(length))]
         return functools.reduce(ClosedForm.plus, forms) if len(forms) == len(self.terms) else None
+
+    def draw(self, shape: tuple[int, int], random: np.random.Generator) -> Array:
+        own = (term for term in self.terms if type(term).draw is not Regularizer.draw)
+        return next(own, Free()).draw(shape, random)
 
     def relaxed(self, tightness: float, shape: tuple[int, int]) -> Regularizer:
         terms = tuple(term.relaxed(tightness, shape) for term in self.terms)

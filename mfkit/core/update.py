@@ -34,7 +34,7 @@ class Update(Part, ABC):
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         """Say whether repeating this update, and no other, minimises this block."""
-        return not block.regularizer.is_manifold
+        return block.regularizer.has_prox
 
     def is_safe(self, problem: Problem) -> bool:
         """Say whether steps have a safe length. If not, `Alternating` adds a line search."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -27,6 +28,7 @@ from mfkit.core.run.result import named_factors
 from mfkit.data import as_dense, check_memory
 from mfkit.data.intake.pins import as_pinned
 from mfkit.problems.pickling import PickledByArguments, fixed_argument
+from mfkit.problems.terms.start import is_scalable
 from mfkit.support import derivatives
 from mfkit.support.arrays import is_number
 from mfkit.support.errors import call_part
@@ -86,6 +88,24 @@ class CustomProblem(PickledByArguments, Problem):
     def majorizes(self) -> bool:
         return False
 
+    def random_factors(self, random: np.random.Generator) -> Any:
+        """Draw uniform entries, at the scale that suits the cost."""
+        start = self.start(self.unpack(super().random_factors(random)), random)
+        scalable = [is_scalable(b, x) for b, x in zip(self.blocks, start.values, strict=True)]
+
+        def scaled(power: float) -> Point:
+            parts = zip(self.blocks, start.values, scalable, strict=True)
+            return Point(b.fill(2.0**power * b.take(x)) if able else x for b, x, able in parts)
+
+        def cost(power: float) -> float:
+            with np.errstate(all="ignore"), suppress(PartError):  # undefined at this scale
+                return float(
+                    np.nan_to_num(self.measure(scaled(power)).objective, nan=np.inf, posinf=np.inf)
+                )
+            return math.inf
+
+        return self.pack(scaled(_best_power(cost) if any(scalable) else 0.0))
+
     def loss_model(self, point: Point, index: int) -> Model:
         return _AutogradModel(self.cost, point, index)
 
@@ -120,6 +140,34 @@ class CustomProblem(PickledByArguments, Problem):
 
     def __repr__(self) -> str:
         return f"CustomProblem({', '.join(block.name for block in self.blocks)})"
+
+
+def _best_power(cost: Callable[[float], float]) -> float:
+    """Return the power of two by which a start is best scaled, or 0 where nothing is best."""
+    from scipy.optimize import minimize_scalar
+
+    powers = range(-96, 97, 8)
+    costs = np.array([cost(power) for power in powers])
+    best, at_zero = int(np.argmin(costs)), costs[0]
+    with np.errstate(all="ignore"):
+        if costs[best] < at_zero and best < len(powers) - 1 and np.isfinite(costs[best]):
+            bounds = powers[best] - 8, powers[best] + 8
+            found = minimize_scalar(
+                lambda p: min(cost(p), 1e300), bounds=bounds, options={"xatol": 0.01}
+            )
+            if (
+                not at_zero - found.fun <= 1e-2 * abs(at_zero) < math.inf
+                and found.fun <= costs[best]
+            ):
+                return float(found.x)
+        # Zero is as good as any scale, but it is a stationary point: start where the cost rises.
+        risen = costs > at_zero + 0.1 * abs(at_zero)
+    if not risen.any() or risen[1]:
+        return 0.0
+    low = float(powers[int(np.argmax(risen)) - 1])
+    for width in (4, 2, 1, 0.5, 0.25):
+        low += width * (cost(low + width) <= at_zero + 0.1 * abs(at_zero))
+    return low
 
 
 @dataclass(eq=False)

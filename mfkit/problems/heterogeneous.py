@@ -243,6 +243,9 @@ class HeterogeneousFactorization(TermsProblem):
         flat = np.zeros((len(point[index]),) * 2, self.dtype)
         return weighted_sum([(1.0, model), (1.0, QuadraticModel(flat, -np.sum(slopes, axis=0)))])
 
+    def gathered(self, point: Point) -> Point:
+        return self.sites.gathered(point)
+
     def restored(self, point: Point) -> Point:
         if not self.sites.holds(point) or point.remembers(None, "orthogonal"):
             return point

@@ -11,6 +11,7 @@ import numpy as np
 from mfkit.core import (
     Array,
     Evaluation,
+    Model,
     OuterLoop,
     Point,
     Regularizer,
@@ -147,6 +148,13 @@ class SymmetricFactorization(TwoFactorProblem):
     def measure(self, point: Point) -> Evaluation:
         fit = self.fit.measure(point)
         return fit._replace(objective=fit.objective + self.pull / 2 * self.gap(point) ** 2)
+
+    def fall(self, point: Point, index: int, model: Model, z: Array) -> float:
+        if self.coupling != "auto":
+            return super().fall(point, index, model, z)
+        # U is the one unknown, so both blocks move with it, and each is credited with half.
+        moved = self.evaluate(Point([z]).pick(0, 0))
+        return (self.evaluate(point).objective - moved.objective) / 2
 
     def prepare(self, solver: OuterLoop) -> OuterLoop:
         return for_role(Role.COUPLING)(solver) if self.coupling == "auto" else solver

@@ -13,6 +13,7 @@ from mfkit.core import (
     Model,
     Point,
     Regularizer,
+    Role,
     Trait,
     check_choice,
 )
@@ -74,6 +75,12 @@ class TwoFactorProblem(TermsProblem):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
         check_domain(self.data, fit.loss)
         self._check_signs()
+        if not pinned and any(
+            b.regularizer.is_manifold and b.regularizer.terms[1:] for b in self.blocks
+        ):
+            self.default_start = (
+                Role.SINGULAR_START
+            )  # the support of a random start is hard to leave
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 
     def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
@@ -170,7 +177,7 @@ class TwoFactorProblem(TermsProblem):
     def finish(self, result: Result, start: Point, best: Point) -> Result:
         super().finish(result, start, best)
         if self._runs_away(best, 0) or self._runs_away(best, 1):
-            return dataclasses.replace(result, status=Status.DIVERGED)
+            return dataclasses.replace(result, status=Status.DIVERGED, stationarity=math.nan)
         return result
 
     def _common_arguments(self) -> dict[str, Any] | None:

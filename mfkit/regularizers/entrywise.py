@@ -113,6 +113,8 @@ class Box(_Entrywise):
 class _Penalty(_Entrywise):
     strength: float
 
+    even = True
+
     def __post_init__(self) -> None:
         check_number("strength", self.strength)
 

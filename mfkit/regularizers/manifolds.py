@@ -1,4 +1,4 @@
-"""The manifolds on which the trust region moves. Importing this module loads pymanopt."""
+"""The manifolds on which Riemannian updates move. Importing this module loads pymanopt."""
 
 import math
 from typing import Any
@@ -67,6 +67,12 @@ class Support(Manifold):
         moved: Array = np.clip(point + tangent_vector, self.low, self.high)
         return moved
 
+    def transport(self, point_a: Array, point_b: Array, tangent_vector_a: Array) -> Array:
+        return tangent_vector_a
+
+    def dist(self, point_a: Array, point_b: Array) -> float:
+        return norm(point_a - point_b)
+
     def zero_vector(self, point: Array) -> Array:
         return np.zeros_like(point)
 
@@ -99,6 +105,10 @@ class Transposed(Manifold):
     euclidean_to_riemannian_gradient = _transposing("euclidean_to_riemannian_gradient")
     euclidean_to_riemannian_hessian = _transposing("euclidean_to_riemannian_hessian")
     retraction = _transposing("retraction")
+    transport = _transposing("transport")
+    dist = _transposing("dist")
+    exp = _transposing("exp")
+    log = _transposing("log")
     zero_vector = _transposing("zero_vector")
     random_point = _transposing("random_point")
     random_tangent_vector = _transposing("random_tangent_vector")

@@ -14,7 +14,7 @@ from mfkit.support.options import check_number
 class _Radial(Grouped):
     """A rising function of each group's norm; its prox only shortens the group."""
 
-    convex = True
+    convex = even = True
 
     def _norms(self, x: Array) -> Array:
         return row_norms(self._groups(x))

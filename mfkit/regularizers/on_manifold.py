@@ -1,23 +1,30 @@
 """The constraint to a pymanopt manifold."""
 
+import functools
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mfkit.core.regularizer import Regularizer
+from mfkit.core.regularizer import Prox, Regularizer
+from mfkit.regularizers.entrywise import entrywise_form
 from mfkit.support.arrays import Array, epsilon, norm
 
 _GLOBAL_RANDOM = threading.Lock()
 
 
 class OnManifold(Regularizer):
-    """Keep a block on a pymanopt manifold of matrices. The trust region updates it.
+    """Keep a block on a pymanopt manifold of real matrices.
 
     A point of the manifold holds one component in each column: it is the left factor, or the
     right factor transposed. So ``OnManifold(Stiefel(n, rank))`` makes the components of either
     side orthonormal. A manifold whose points have the opposite shape is taken the other way round.
+
+    It adds to other regularizers: with `L1` for sparse components, or with `NonNegative` on the
+    Stiefel manifold for orthogonal NMF. A manifold that is not one of pymanopt's own is taken if
+    its retraction by zero brings a matrix back onto it; only Riemannian updates then move on it.
     """
 
     is_manifold = True
@@ -31,6 +38,33 @@ class OnManifold(Regularizer):
                 f"Stiefel(n, rank), not {manifold!r}."
             )
         self._shape = example.shape
+        if not self._geometry and not _geometries().retracts_onto(manifold, example):
+            raise TypeError(
+                f"nothing says which matrices lie on {manifold}: its retraction by zero does not "
+                "bring a matrix back onto it. Subclass Regularizer with a value and a prox that "
+                "projects, and return the manifold from active_manifold."
+            )
+
+    @functools.cached_property
+    def _geometry(self) -> Any:
+        return _geometries().geometry_of(self.manifold, self._shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_geometry"}
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return bool(self._geometry and self._geometry.convex)
+
+    @property
+    def has_prox(self) -> bool:
+        return self._geometry is not None
+
+    def _through(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """Apply a function of the manifold's matrices to a block, which may be their transpose."""
+        if x.T.shape == self._shape:
+            return np.asarray(function(x.T.astype(float)).T, x.dtype)
+        return np.asarray(function(x.astype(float)), x.dtype)
 
     def _random_point(self, seed: int) -> Any:
         """pymanopt draws from NumPy's global generator, so seed that, and put its state back."""
@@ -52,22 +86,50 @@ class OnManifold(Regularizer):
     def active_manifold(self, x: Array) -> Any:
         from mfkit.regularizers.manifolds import Transposed
 
-        return Transposed(self.manifold) if x.T.shape == self._shape else self.manifold
+        manifold = self._geometry.steps_on if self._geometry else self.manifold
+        return Transposed(manifold) if x.T.shape == self._shape else manifold
 
     def draw(self, shape: tuple[int, int], random: np.random.Generator) -> Array:
         point: Array = self._random_point(int(random.integers(2**32)))
         return point.T if point.T.shape == shape else point
 
     def prox(self, x: Array, step: float) -> Array:
-        """Return the retraction of a zero step: a nearby point, though not always the nearest."""
+        """Return the nearest point or, on a manifold that is not pymanopt's own, a nearby one."""
+        if self._geometry:
+            return self._through(lambda y: self._geometry.nearest(y, epsilon(x.dtype) ** 0.7), x)
         with np.errstate(all="ignore"):
             point: Array = self.active_manifold(x).retraction(x.astype(float), np.zeros(x.shape))
         if not np.isfinite(point).all():  # as where a component is zero
             point = self.draw((len(x), x.shape[1]), np.random.default_rng(0))
         return point.astype(x.dtype)
 
+    def prox_with(self, rest: Regularizer) -> Prox | None:
+        form = entrywise_form(rest)
+        if not (form and self._geometry and _geometries().has_orthonormal_columns(self._geometry)):
+            return None
+        if form.low != 0 or form.high < 1 or form.l0:
+            return None
+
+        def prox(x: Array, step: float) -> Array:  # on this set L1 is linear, and L2 is constant
+            return self._through(
+                lambda y: _geometries().disjoint_unit_rows(y.T - step * form.l1).T, x
+            )
+
+        return prox
+
     def value(self, x: Array) -> float:
+        if not np.isfinite(x).all():
+            return math.inf
+        inside = self._geometry and self._geometry.inside
+        if inside and not inside((x.T if x.T.shape == self._shape else x).astype(float)):
+            return math.inf
         return 0.0 if norm(self.prox(x, 0) - x) <= epsilon(x.dtype) ** 0.6 * norm(x) else math.inf
 
     def __repr__(self) -> str:
         return f"OnManifold(<{self.manifold}>)"
+
+
+def _geometries() -> Any:
+    from mfkit.regularizers import geometries  # brings pymanopt, which is slow to import
+
+    return geometries

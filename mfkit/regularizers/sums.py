@@ -1,52 +1,90 @@
-"""Sums of regularizers: exact where a term knows how, iterated where convex, else refused."""
+"""Sums of regularizers: exact where a rule is known, iterated where convex, and else split."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+import itertools
+import math
 from functools import partial
 
 import numpy as np
 
-from mfkit.core.regularizer import Prox, Regularizer, Sum, add
+from mfkit.core.closed_form import ClosedForm
+from mfkit.core.regularizer import Prox, Regularizer, SumRule, add
+from mfkit.regularizers.entrywise import entrywise_form
+from mfkit.regularizers.feasibility import feasible_point
 from mfkit.support.arrays import Array, norm
 from mfkit.support.derivatives import largest_curvature
 from mfkit.support.errors import PartError, UnsupportedError
 
 #: An iterated prox stops when its two halves agree to this, relative to the norm of its argument.
 TOLERANCE = 1e-12
-_MOST_ITERATIONS = 100_000
+_MOST_ITERATIONS = 20_000
 
 
-def prox_of_sum(terms: tuple[Regularizer, ...]) -> tuple[Prox, bool]:
-    """Return the prox of the sum of `terms`, and whether it is a formula and not an iteration."""
+def prox_of_sum(terms: tuple[Regularizer, ...]) -> SumRule:
+    """Return the best way that is known to handle the sum of `terms`."""
     if smooth := [term for term in terms if term.linearized]:
         rest = add(term for term in terms if not term.linearized)
-        return partial(prox_by_gradient, add(smooth), rest), False
+        return SumRule(
+            partial(prox_by_gradient, add(smooth), rest), (add(smooth), *rest.pieces), rest.project
+        )
+    splits = [(term, add(terms[:i] + terms[i + 1 :])) for i, term in enumerate(terms)]
     # An exact `rest` comes first, and among those one with bounds, which then hold exactly.
-    splits = sorted(
-        _splits(terms), key=lambda split: (not _exact(split[1]), not split[1].closed_form(1))
-    )
-    for term, rest in splits:
-        if prox := term.prox_with(rest):
-            return prox, _exact(rest)
-    if all(term.convex for term in terms):
-        return partial(_dykstra, *splits[0]), False
-    culprits = ", ".join(repr(term) for term in terms if not term.convex)
-    raise UnsupportedError(
-        f"no exact prox is known for {' + '.join(map(repr, terms))}, and it cannot be iterated "
-        f"because {culprits} is not declared convex. Write the sum as one Regularizer with its "
-        "own prox."
-    )
+    splits.sort(key=lambda split: (not split[1].has_exact_prox, not split[1].closed_form(1)))
+    for rule in (_own_rule, _with_nonnegativity):
+        for term, rest in splits:
+            if len(rest.pieces) == 1 and (prox := rule(term, rest)):
+                return SumRule(prox)
+    pieces = _grouped(terms)
+    if not all(term.convex and term.has_prox for term in terms):
+        return SumRule(None, pieces, partial(feasible_point, pieces))
+    return SumRule(partial(_convex_prox, *splits[0]), pieces)
 
 
-def _splits(terms: tuple[Regularizer, ...]) -> Iterator[tuple[Regularizer, Regularizer]]:
-    """Yield each term with the sum of the others, where that sum has a prox."""
-    for i, term in enumerate(terms):
-        with suppress(UnsupportedError):
-            yield term, add(terms[:i] + terms[i + 1 :])
+def _own_rule(term: Regularizer, rest: Regularizer) -> Prox | None:
+    return term.prox_with(rest)
 
 
-def _exact(regularizer: Regularizer) -> bool:
-    return not isinstance(regularizer, Sum) or regularizer.exact
+def _with_nonnegativity(term: Regularizer, rest: Regularizer) -> Prox | None:
+    """Under an even `rest`, a negative entry can do no better than zero: clip it, then shrink."""
+    if entrywise_form(term) == ClosedForm(low=0.0) and all(map(_is_even, rest.terms)):
+        return lambda x, step: np.abs(rest.prox(np.maximum(x, 0), step))
+    return None
+
+
+def _is_even(term: Regularizer) -> bool:
+    """Take `even` on trust, or try it, over all magnitudes, on a function of single entries."""
+    if term.even or term.separable != "entry":
+        return term.even
+    try:
+        with np.errstate(all="ignore"):
+            at_zero = term.value(np.zeros((1, 1)))
+            probes = (np.full((1, 1), size) for size in np.geomspace(1e-8, 1e8, 81))
+            return at_zero < math.inf and all(
+                at_zero <= term.value(x) == term.value(-x) for x in probes
+            )
+    except Exception:  # it fits blocks of one shape only, or is faulty, which a solve will say
+        return False
+
+
+def _grouped(terms: tuple[Regularizer, ...]) -> tuple[Regularizer, ...]:
+    """Take out the largest sum that has an exact prox, and so on with the other terms."""
+    for size in range(len(terms) - 1, 1, -1):
+        for chosen in itertools.combinations(range(len(terms)), size):
+            if (group := add(terms[i] for i in chosen)).has_exact_prox:
+                return *add(x for i, x in enumerate(terms) if i not in chosen).pieces, group
+    return terms
+
+
+def _convex_prox(first: Regularizer, second: Regularizer, x: Array, step: float) -> Array:
+    z = _dykstra(first, second, x, step)
+    strict = [
+        term
+        for each in (first, second)
+        for term in each.terms
+        if term.is_manifold or term.closed_form(1)
+    ]
+    if all(term.value(z) < math.inf for term in strict):
+        return z
+    return feasible_point((*first.pieces, *second.pieces), z)
 
 
 def _dykstra(first: Regularizer, second: Regularizer, x: Array, step: float) -> Array:
@@ -67,10 +105,7 @@ def _dykstra(first: Regularizer, second: Regularizer, x: Array, step: float) -> 
         dual, change = ahead + gap, ahead + gap - dual
         streak = streak + 1 if np.vdot(gap, change) > 0 else 0
         ahead = dual + streak / (streak + 3) * change
-    raise PartError(
-        f"the prox of {first!r} + {second!r} did not converge. Do the constraints have a point "
-        "in common?"
-    )
+    return feasible_point((*first.pieces, *second.pieces), z.astype(x.dtype))
 
 
 def prox_by_gradient(smooth: Regularizer, rest: Regularizer, x: Array, step: float) -> Array:

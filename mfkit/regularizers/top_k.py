@@ -34,7 +34,7 @@ class TopK(Grouped):
     _: KW_ONLY
     fraction: float | None = None
 
-    homogeneous = True
+    homogeneous = even = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -20,6 +20,10 @@ class PartError(RuntimeError):
     """A part (a regularizer, an update, a plugin) raised, or returned something unusable."""
 
 
+class InfeasibleError(ValueError):
+    """No point was found that meets all constraints of a block."""
+
+
 class FitWarning(UserWarning):
     """The factors are valid, but probably not what was wanted."""
 
@@ -28,7 +32,7 @@ def call_part(part: object, method: Callable[..., _T], *arguments: Any) -> _T:
     """Call a method of `part`, and name the part if it raises."""
     try:
         return method(*arguments)
-    except (PartError, UnsupportedError, MemoryError, Warning):
+    except (PartError, InfeasibleError, UnsupportedError, MemoryError, Warning):
         raise
     except Exception as error:
         if came_from_ctrl_c(error):

@@ -59,8 +59,11 @@ class Bregman(OuterLoop):
         super().check(problem)
         if any(block.pinned for block in problem.blocks):
             raise UnsupportedError("the Bregman step needs a problem with two unknown factors.")
-        if any(block.regularizer.is_manifold for block in problem.blocks):
-            raise UnsupportedError("the Bregman step needs a prox, which a manifold lacks.")
+        if any(
+            block.regularizer.is_manifold or not block.regularizer.has_prox
+            for block in problem.blocks
+        ):
+            raise UnsupportedError("the Bregman step takes no manifold, and no sum without a prox.")
         if not problem.majorizes:
             raise UnsupportedError("the Bregman step needs the `lipschitz` of a smooth penalty.")
 

@@ -1,17 +1,18 @@
 """One Riemannian trust-region step on the manifold that a prox step has identified."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mfkit.core import Array, Block, Model, Problem, Update, check_count, check_number, norm
+from mfkit_standard import is_smooth_on_its_manifold, natural_length, restricted_problem
 
 
 @dataclass
 class _State:
     # pymanopt neither returns its radius nor scales its default, so it is kept here, as a
-    # fraction of the block's norm.
+    # fraction of the block's size.
     radius: float = 1.0
 
 
@@ -42,7 +43,7 @@ class TrustRegion(Update):
         check_count("max_inner", self.max_inner)
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.regularizer.smooth or block.regularizer.is_manifold
+        return is_smooth_on_its_manifold(block)
 
     def is_safe(self, problem: Problem) -> bool:
         return True
@@ -58,10 +59,9 @@ class TrustRegion(Update):
             return x
         start = x.astype(np.float64, copy=False)  # Hessian products can overflow float32
         problem = restricted_problem(model, block, manifold, start, x.dtype)
-        slope = manifold.norm(start, problem.riemannian_gradient(start))
-        if slope == 0:
+        if not (reach := natural_length(problem, model, start)):
             return x
-        size = norm(start) or slope / (model.lipschitz() or 1.0)
+        size = norm(start) or reach
         optimizer = TrustRegions(
             kappa=self.residual,
             theta=0,
@@ -70,58 +70,20 @@ class TrustRegion(Update):
             min_gradient_norm=0,
             verbosity=0,
         )
-        with np.errstate(divide="ignore", invalid="ignore"):  # 0/0 at a minimum is a rejection
+        outcome = None
+        # 0/0 at a minimum is a rejection, and so is a step that overflows or leaves an open set.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             outcome = optimizer.run(
                 problem,
                 initial_point=start,
                 mininner=0,
                 maxinner=min(manifold.dim, self.max_inner),
-                Delta0=np.float64(state.radius * size),
-                Delta_bar=size,
+                Delta0=np.float64(state.radius * reach),
+                Delta_bar=reach,
             )
-        if not outcome.cost < 0:
+        if outcome is None or not outcome.cost < 0:
             state.radius = max(state.radius / 4, 1e-12)
             return x
         state.radius = min(max(state.radius, 2 * norm(outcome.point - start) / size), 1.0)
         better: Array = outcome.point.astype(x.dtype, copy=False)
         return better
-
-
-def restricted_problem(model: Model, block: Block, manifold: Any, start: Array, dtype: Any) -> Any:
-    """Return the pymanopt problem whose cost is the block's objective less its value at `start`."""
-    import pymanopt
-
-    regularizer, function = block.regularizer, pymanopt.function.numpy(manifold)
-    penalty = block.penalty(start.astype(dtype, copy=False))
-
-    def euclidean_gradient(x: Array) -> Array:
-        gradient: Array = model.gradient(x) + regularizer.gradient(x)
-        return gradient
-
-    at_start = euclidean_gradient(start)
-
-    def slope(x: Array) -> Array:
-        return at_start if x is start else euclidean_gradient(x)
-
-    def cost(x: Array) -> Any:
-        if x is start:
-            return np.float64(0)
-        # A NumPy float, because pymanopt prints a complaint when Python floats divide by zero.
-        change = block.penalty(x.astype(dtype, copy=False)) - penalty
-        return np.float64(model.change(start, x) + change)
-
-    def gradient(x: Array) -> Any:
-        return manifold.euclidean_to_riemannian_gradient(x, slope(x))
-
-    def hessian(x: Array, direction: Array) -> Any:
-        product = model.hessian_product(x, direction)
-        if not regularizer.homogeneous or not block.closed_form:  # else it is piecewise linear
-            product += regularizer.hessian_product(x, direction)
-        return manifold.euclidean_to_riemannian_hessian(x, slope(x), product, direction)
-
-    return pymanopt.Problem(
-        manifold,
-        function(cost),
-        riemannian_gradient=function(gradient),
-        riemannian_hessian=function(hessian),
-    )

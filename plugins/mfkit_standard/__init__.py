@@ -1,20 +1,31 @@
 """What belongs to no paper: the usual updates, loops and line search, and the default recipes."""
 
+import functools
+
 from mfkit.core import Alternating, Factories, OuterLoop, Problem, Role, checks_keywords, hookimpl
 from mfkit_standard.accelerated import AcceleratedGradient
+from mfkit_standard.admm import ADMM
 from mfkit_standard.anls import ANLS
 from mfkit_standard.backtracking import Backtracking
 from mfkit_standard.coding import coding
 from mfkit_standard.continuation import Continuation
-from mfkit_standard.default import fastest, fastest_sweep
+from mfkit_standard.default import fastest, fastest_sweep, without_prox
 from mfkit_standard.extrapolation import Extrapolated, Momentum
 from mfkit_standard.greedy import GreedyCoordinates
 from mfkit_standard.hals import HALS
+from mfkit_standard.manifold_steps import ManifoldProxGradient
 from mfkit_standard.multiplicative import Multiplicative
 from mfkit_standard.prox_gradient import ProxGradient
+from mfkit_standard.riemannian import (
+    Riemannian,
+    is_smooth_on_its_manifold,
+    natural_length,
+    restricted_problem,
+)
 from mfkit_standard.slack import Slack
 
 __all__ = [
+    "ADMM",
     "ANLS",
     "HALS",
     "AcceleratedGradient",
@@ -22,15 +33,20 @@ __all__ = [
     "Continuation",
     "Extrapolated",
     "GreedyCoordinates",
+    "ManifoldProxGradient",
     "Momentum",
     "Multiplicative",
     "ProxGradient",
+    "Riemannian",
     "Slack",
     "anls",
     "fastest_sweep",
     "gcd",
     "hals",
+    "is_smooth_on_its_manifold",
     "mu",
+    "natural_length",
+    "restricted_problem",
 ]
 
 
@@ -64,11 +80,15 @@ def mfkit_default_solver(problem: Problem) -> OuterLoop:
 def mfkit_updates() -> Factories:
     return {
         "accelerated-gradient": AcceleratedGradient,
+        "admm": ADMM,
         "anls": ANLS,
+        "conjugate-gradient": Riemannian,
         "gcd": GreedyCoordinates,
         "hals": HALS,
+        "manifold-prox-gradient": ManifoldProxGradient,
         "mu": Multiplicative,
         "prox-gradient": ProxGradient,
+        "steepest-descent": functools.partial(Riemannian, "steepest-descent"),
     }
 
 
@@ -95,4 +115,8 @@ def mfkit_line_searches() -> Factories:
 
 @hookimpl
 def mfkit_roles() -> Factories:
-    return {Role.LINE_SEARCH: Backtracking, Role.CODING: coding}
+    return {
+        Role.LINE_SEARCH: Backtracking,
+        Role.CODING: coding,
+        Role.UPDATE_WITHOUT_PROX: without_prox,
+    }

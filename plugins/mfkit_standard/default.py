@@ -1,12 +1,28 @@
 """What "auto" means where no other plugin has a better answer."""
 
-from mfkit.core import Alternating, Block, FirstOf, OuterLoop, Problem, Role, Trait, Update
+from mfkit.core import (
+    Alternating,
+    Block,
+    FirstOf,
+    OuterLoop,
+    Problem,
+    Role,
+    Trait,
+    Update,
+    Updates,
+    for_role,
+)
 from mfkit_standard.accelerated import AcceleratedGradient
+from mfkit_standard.admm import ADMM
 from mfkit_standard.anls import ANLS
 from mfkit_standard.continuation import Continuation
 from mfkit_standard.extrapolation import Extrapolated
 from mfkit_standard.hals import HALS
+from mfkit_standard.manifold_steps import ManifoldProxGradient, ProjectedGradient
 from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.riemannian import (
+    Riemannian,
+)
 
 # Python's own share of an update, in multiply-adds of BLAS.
 _OVERHEAD = 10**6
@@ -20,7 +36,8 @@ def fastest(problem: Problem) -> OuterLoop:
         return Alternating(multiplicative)
     sweep = fastest_sweep(problem)
     # Momentum while the support tightens undoes the gain of tightening it slowly.
-    return Continuation(sweep, then=Extrapolated(sweep))
+    splits = not all(block.regularizer.has_prox for block in problem.blocks)  # a step is dear
+    return Continuation(sweep, then=Extrapolated(sweep), steps=40 if splits else 400)
 
 
 def fastest_sweep(problem: Problem) -> Alternating:
@@ -29,10 +46,17 @@ def fastest_sweep(problem: Problem) -> Alternating:
     return Alternating({b.name: _update(problem, index) for index, b in blocks if not b.fixed})
 
 
-def _update(problem: Problem, index: int) -> Update:
+def without_prox() -> Update:
+    """Return the update for a regularizer that has no exact prox."""
+    return FirstOf(ManifoldProxGradient(), ADMM(), Riemannian())
+
+
+def _update(problem: Problem, index: int) -> Updates:
     block, traits = problem.blocks[index], problem.block_traits(index)
+    if not block.regularizer.has_exact_prox:
+        return without_prox()
     if block.regularizer.is_manifold:
-        return FirstOf(Role.MANIFOLD_UPDATE)
+        return [ProjectedGradient(), for_role(Role.MANIFOLD_UPDATE)()]
     entrywise = block.closed_form is not None and block.closed_form.keep is None
     if Trait.TWO_GRAMS in traits and block.transposable:
         return HALS(sweeps=10)

@@ -136,6 +136,8 @@ class Momentum(Wrapper):
 
 def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:
     """Return the feasible point nearest to ``x + weight · (x − previous)``."""
+    if not block.regularizer.has_prox:  # the way back to a feasible point may be long, or lost
+        return x
     if block.pinned:
         return block.fill(_push(block.movable, block.take(x), block.take(previous), weight))
     form = block.closed_form

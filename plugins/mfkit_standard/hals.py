@@ -65,7 +65,7 @@ class HALS(Update):
         check_number("relaxation", self.relaxation, 0, 2, "()")
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.regularizer.separates("component")
+        return block.regularizer.separates("component") and block.regularizer.has_prox
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         form = block.closed_form

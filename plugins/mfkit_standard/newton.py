@@ -22,7 +22,11 @@ class ColumnNewton(Update):
     name = "column-newton"
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.regularizer.separates("embedding") and not block.smooth
+        return (
+            block.regularizer.separates("embedding")
+            and block.regularizer.has_prox
+            and not block.smooth
+        )
 
     def is_safe(self, problem: Problem) -> bool:
         return True

@@ -91,8 +91,10 @@ class TiedGradient(OuterLoop):
         left, right = problem.blocks
         if (left.regularizer, left.smooth) != (right.regularizer, right.smooth):
             raise UnsupportedError("one shared factor needs the same regularizer on both sides.")
-        if left.regularizer.is_manifold:
-            raise UnsupportedError("a gradient step needs a prox, which a manifold lacks.")
+        if not left.regularizer.has_prox:
+            raise UnsupportedError(
+                f"a gradient step needs a prox, which {left.regularizer!r} lacks."
+            )
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _Step:
         return _Step()

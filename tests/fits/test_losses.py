@@ -2,9 +2,11 @@ import tracemalloc
 
 import autograd
 import autograd.numpy as anp
+import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 from scipy.special import kl_div
 
 import mfkit
@@ -156,3 +158,80 @@ def test_a_users_loss_that_is_linear_far_out_recovers_a_planted_matrix(loss, see
     data = 30 * random.random((40, 3)) @ random.random((3, 12))
     result = mfkit.solve(mfkit.Factorization(data, 3, loss=loss), seed=seed, max_iter=100)
     assert result.relative_error < 1e-6
+
+
+class Scaled(mfkit.Loss):
+    broadcast_parameters = ("scale",)
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def value(self, observed, predicted):
+        return self.scale * (observed - predicted) ** 2 / 2
+
+
+@pytest.mark.parametrize("shape", [(700,), (600, 1), (600, 700)])
+@pytest.mark.parametrize("store", ["dense", "fortran", "sparse", "gapped", "observed", "dask"])
+def test_an_array_parameter_is_cut_to_each_tile(shape, store):
+    random = np.random.default_rng(0)
+    data = random.random((600, 700)) * (random.random((600, 700)) < 0.2)
+    scale, known = random.uniform(1, 9, shape), data > 0 if store in ("gapped", "observed") else 1
+    given = {
+        "dense": data,
+        "fortran": np.asfortranarray(data),
+        "sparse": scipy.sparse.csr_array(data),
+        "gapped": np.where(known, data, np.nan),
+        "observed": mfkit.Observed(scipy.sparse.csr_array(data)),
+        "dask": dask.array.from_array(data, (350, 300)),
+    }[store]
+    x, y = random.random((600, 2)), random.random((2, 700))
+    point = (problem := mfkit.Factorization(given, 2, loss=Scaled(scale))).as_point((x, y))
+    slope = known * scale * (x @ y - data)
+    assert problem.evaluate(point).objective == pytest.approx(np.sum(slope * (x @ y - data)) / 2)
+    np.testing.assert_allclose(problem.model(point, 0).gradient(point[0]), y @ slope.T)
+    np.testing.assert_allclose(problem.model(point, 1).gradient(point[1]), x.T @ slope)
+
+
+def test_an_array_parameter_that_does_not_broadcast_is_refused():
+    with pytest.raises(ValueError, match=r"delta of Huber has shape \(3,\).*\(3, 1\)"):
+        mfkit.Factorization(np.ones((3, 4)), 1, loss=Huber(np.ones(3)))
+
+
+def test_the_negative_binomial_loss_is_the_gap_in_scipys_log_likelihood():
+    counts, means, sizes = (
+        np.array([0.0, 1, 7, 40]),
+        np.array([0.3, 2, 7, 9]),
+        np.array([1, 3, 5, 0.5]),
+    )
+    gap = np.subtract(
+        *(
+            scipy.stats.nbinom.logpmf(counts, sizes, sizes / (sizes + mean))
+            for mean in (counts, means)
+        )
+    )
+    np.testing.assert_allclose(
+        mfkit.losses.NegativeBinomial(sizes).value(counts, means), gap, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("kind", ["loss", "divergence", "cost", "centred cost"])
+def test_a_users_function_does_not_depend_on_the_units(kind):
+    random = np.random.default_rng(0)
+    data = random.random((20, 2)) @ random.random((2, 12)) + 0.02 * random.random((20, 12))
+    data = data - data.mean() if kind == "centred cost" else data
+
+    def error(scale):
+        if "cost" in kind:
+            shapes = {"u": (20, 3), "v": (3, 12)}
+            problem = mfkit.CustomProblem(lambda u, v: anp.sum((scale * data - u @ v) ** 2), shapes)
+        else:
+            losses = {
+                "loss": lambda a, x: (a - x) ** 2,
+                "divergence": lambda a, x: (a - x) ** 2 / a,
+            }
+            problem = mfkit.Factorization(scale * data, 3, loss=losses[kind])
+        return np.linalg.norm(
+            data - np.matmul(*mfkit.solve(problem, seed=0, max_iter=15).factors) / scale
+        )
+
+    assert [error(1e-12), error(1e12)] == pytest.approx([error(1.0)] * 2, rel=0.1)

@@ -136,6 +136,7 @@ EXACT = [
     NonNegative() + GroupLasso(0.4, per="embedding"),
     NuclearNorm(0.3) + L2(0.5),
     Simplex() + TopK(2),
+    NonNegative() + GroupLasso(0.3) + L2(0.2),
     Simplex() + L2(0.8) + NonNegative(),
 ]
 ITERATED = [
@@ -180,9 +181,9 @@ def test_sums_say_whether_they_are_exact():
     assert not any(regularizer.exact for regularizer in ITERATED)
 
 
-def test_a_nonconvex_sum_with_no_formula_is_refused_by_name():
-    with pytest.raises(TypeError, match=r"TopK\(2\).*not declared convex"):
-        TopK(2) + NuclearNorm(1)
+def test_the_prox_of_a_nonconvex_sum_with_no_formula_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"TopK\(2\).*has no prox.*admm"):
+        (TopK(2) + NuclearNorm(1)).prox(np.ones(SHAPE), 1.0)
 
 
 def test_a_regularizer_with_no_traits_is_not_composed_silently():
@@ -193,8 +194,7 @@ def test_a_regularizer_with_no_traits_is_not_composed_silently():
         def prox(self, x, step):
             return x.round()
 
-    with pytest.raises(TypeError, match="Rounding"):
-        Rounding() + NonNegative()
+    assert not (Rounding() + NonNegative()).has_prox
 
 
 def test_constraints_with_no_common_point_are_refused():

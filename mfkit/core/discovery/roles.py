@@ -11,7 +11,9 @@ class Role(enum.StrEnum):
 
     #: ``() -> LineSearch`` that guards updates whose steps have no safe length.
     LINE_SEARCH = "line search"
-    #: ``() -> Update`` for a block on a manifold.
+    #: ``() -> Update`` for a block whose regularizer has no exact prox.
+    UPDATE_WITHOUT_PROX = "update without a prox"
+    #: ``() -> Update`` that takes Riemannian steps on a block's manifold.
     MANIFOLD_UPDATE = "manifold update"
     #: ``(problem) -> (OuterLoop, whether one flat step is the end)``, to code rows accurately.
     CODING = "coding"
@@ -25,7 +27,7 @@ class Role(enum.StrEnum):
     SINGULAR_START = "singular start"
     #: ``() -> Initializer`` for the shared and unique factors of several sources.
     SOURCES_START = "sources start"
-    #: ``(terms) -> (prox, whether it is exact)`` for the sum of some regularizers.
+    #: ``(terms) -> SumRule``, which says how the sum of some regularizers can be handled.
     PROX_OF_SUM = "prox of a sum"
     #: ``(x) -> pymanopt manifold`` of all matrices with the shape of x.
     FLAT_MANIFOLD = "flat manifold"

@@ -13,11 +13,14 @@ from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.run.result import History, Result, Status
+from mfkit.core.run.stationarity import objective_size, stationarity
 from mfkit.support.arrays import epsilon
 from mfkit.support.errors import PartError, call_part
 
 #: `tol` applies to the change of the objective over this many iterations.
 WINDOW = 10
+# A solver has stalled if a window gains less than this share of what one plain step would.
+_STALL_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Run:
                 "the start or data down, or a cost of yours is undefined there, as on NaN data."
             )
         self.best = (start, first)
+        #: The objective and the stationarity at the last check of convergence.
+        self.checked = math.inf, math.nan
         self.records = [(first.objective, first.relative_error, time.perf_counter() - began)]
 
     def drive(
@@ -77,6 +82,10 @@ class Run:
             relative_error=evaluation.relative_error,
             n_iter=len(self.records) - 1,
             status=status,
+            stationarity=self.checked[1]
+            if status in (Status.CONVERGED, Status.STALLED)
+            else math.nan,
+            solver=repr(self.solver),
             history=History(*map(np.array, zip(*self.records, strict=True))),
         )
         finished: Result = self.problem.finish(result, self.start, point)
@@ -105,8 +114,20 @@ class Run:
             if not solver.settled(state):
                 settled_since = n_iter + WINDOW
             elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now):
-                return Status.CONVERGED
+                if status := self._verdict(tol):
+                    return status
+                settled_since = n_iter + WINDOW
         return Status.MAX_ITER
+
+    def _verdict(self, tol: float) -> Status | None:
+        """Judge a run whose objective is flat. None lets it go on, because it still gains."""
+        point, now = self.best
+        gain = self.checked[0] - now.objective
+        self.checked = now.objective, stationarity(self.problem, point, tol)
+        if not self.checked[1] > tol:
+            return Status.CONVERGED
+        within_reach = self.checked[1] * objective_size(self.problem, self.problem.gathered(point))
+        return Status.STALLED if gain <= _STALL_SHARE * within_reach else None
 
     def _is_flat(self, tol: float, now: Evaluation) -> bool:
         # The range, not the decrease: a nonmonotone solver that has just gone up is not done.

@@ -3,8 +3,9 @@
 import collections
 import enum
 import functools
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 from mfkit.support.arrays import Array
@@ -19,6 +20,7 @@ class Status(enum.StrEnum):
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
     DIVERGED = "diverged"
+    STALLED = "stalled"
 
     @property
     def message(self) -> str:
@@ -27,7 +29,9 @@ class Status(enum.StrEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The objective stopped changing, to within tol.",
+    Status.CONVERGED: "The objective stopped changing, and no plain step lowers it by over tol.",
+    Status.STALLED: "The solver stopped moving, though a plain step would still lower the "
+    "objective, so the factors are not a solution. Try the solver 'auto', or another start.",
     Status.MAX_ITER: "The run reached max_iter. Pass the result as init to go on.",
     Status.MAX_TIME: "The run reached max_time. Pass the result as init to go on.",
     Status.CALLBACK: "The callback stopped the run.",
@@ -59,6 +63,11 @@ class Result:
     n_iter : int
     status : Status
     history : History
+    stationarity : float
+        The share of the objective that one plain step on each block would still gain; 0 at a
+        stationary point. It is NaN unless the status is "converged" or "stalled".
+    solver : str
+        The recipe that ran.
     """
 
     factors: Any
@@ -67,6 +76,9 @@ class Result:
     n_iter: int
     status: Status
     history: History
+    _: KW_ONLY
+    stationarity: float = math.nan
+    solver: str = ""
 
     def __repr__(self) -> str:
         shapes = ", ".join(_describe(*item) for item in self.factors._asdict().items())

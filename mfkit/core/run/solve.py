@@ -51,7 +51,8 @@ def solve(
     max_time : float, optional
         In seconds; looked at between iterations.
     tol : float
-        Stop once the objective has changed by less than this fraction over ten iterations.
+        Stop once the objective has changed by less than this fraction over ten iterations,
+        and a plain step on each block would gain less than it too.
         With 0, run to `max_iter` or `max_time`.
     callback : callable, optional
         Called after each iteration with a state that has `n_iter`, `objective`,

@@ -12,7 +12,6 @@ import numpy as np
 
 from mfkit.core import Array, Evaluation, Model, PartError, Point, Problem, Trait, UnsupportedError
 from mfkit.fits import OperatorFit
-from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms import diagnoses
 from mfkit.problems.terms.fitted import FittedTerm
@@ -102,7 +101,7 @@ class TermsProblem(PickledByArguments, Problem):
 
     def _has_power_law(self, term: FittedTerm) -> bool:
         fit = term.fit
-        if not isinstance(fit.loss, BetaDivergence | Squared) or isinstance(fit, OperatorFit):
+        if fit.loss.powers is None or isinstance(fit, OperatorFit):
             return False
         with suppress(PartError):  # the solve will name a faulty regularizer
             return not self._negative_part(term) and fit.data.extremes[0] >= 0
@@ -126,9 +125,9 @@ class TermsProblem(PickledByArguments, Problem):
     def power_range(self, index: int) -> tuple[float, float]:
         """Return the least and the greatest power of an entry in a block's multiplicative bound."""
         terms = self._terms_of(index)
-        betas = [getattr(term.fit.loss, "beta", 2.0) for term in terms]
+        powers = [power for term in terms for power in term.fit.loss.powers or ()]
         degree = max(m.unknowns().count(index) for term in terms for m in term.layout.monomials)
-        return degree * min(min(betas) - 1, 1), degree * max(*betas, 1)
+        return degree * min(powers), degree * max(powers)
 
     def block_traits(self, index: int) -> frozenset[Trait]:
         terms = self._terms_of(index)

@@ -36,9 +36,7 @@ def random_values(
         )
         for index, block in enumerate(blocks)
     ]
-    scalable = [
-        i for i, block in enumerate(blocks) if not block.fixed and _is_scalable(block, values[i])
-    ]
+    scalable = [i for i, block in enumerate(blocks) if is_scalable(block, values[i])]
     adding = [i for i in scalable if places[i] and all(_only_adds(*place) for place in places[i])]
     multiplying = [i for i in scalable if i not in adding]
     point, shares = Point(values), [1.0] * len(fitting)
@@ -97,7 +95,10 @@ def _draw(block: Block, index: int, monomials: list[Product], random: np.random.
     return feasible if feasible.any(axis=1).all() else x
 
 
-def _is_scalable(block: Block, x: Array) -> bool:
+def is_scalable(block: Block, x: Array) -> bool:
+    """Say whether any multiple of a block's value is as feasible as the value itself."""
+    if block.fixed:
+        return False
     free = block.take(x).astype(np.float64)
     return all(block.penalty(scale * free) < math.inf for scale in (2.0**-20, 2.0**20))
 

@@ -1,0 +1,75 @@
+"""The check behind "converged": what a plain step on each block would still gain."""
+
+import math
+
+import numpy as np
+
+from mfkit.core.discovery.matching import Trait
+from mfkit.core.discovery.registry import for_role
+from mfkit.core.discovery.roles import Role
+from mfkit.core.model import Model
+from mfkit.core.point import Point
+from mfkit.core.problem import Problem
+from mfkit.support.arrays import epsilon, inner
+
+# The length of a step is searched in strides of this factor, at most this many times.
+_STRIDE, _MOST_STRIDES = 4.0, 25
+
+
+def objective_size(problem: Problem, point: Point) -> float:
+    """Return the objective with each of its parts counted as positive."""
+    penalties = [problem.penalty(point, index) for index in range(len(problem.blocks))]
+    return abs(problem.evaluate(point).objective - sum(penalties)) + sum(map(abs, penalties))
+
+
+def stationarity(problem: Problem, point: Point, tol: float) -> float:
+    """Return the relative fall of the objective under a safe proximal gradient step on each block.
+
+    All steps start from `point`, and their falls are added. It is NaN without block models.
+    """
+    if Trait.BLOCK_MODELS not in problem.traits:
+        return math.nan
+    point = problem.gathered(point)
+    total, size = 0.0, objective_size(problem, point)
+    resolution = problem.evaluate(point).resolution
+    for index, block in enumerate(problem.blocks):
+        if block.fixed:
+            continue
+        model, x = problem.model(point, index), block.take(point[index])
+        with np.errstate(all="ignore"):  # a trial that overflows gains nothing
+            fall = _fall(problem, point, index, model)
+        if fall <= resolution:
+            continue
+        # Near an exact fit the objective is what is left when terms of about this size cancel.
+        if fall * len(problem.blocks) <= tol * size or fall > epsilon(x.dtype) * abs(
+            inner(x, model.hessian_product(x, x))
+        ):
+            total += fall
+    return total / max(size, total) if total else 0.0
+
+
+def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
+    block, x = problem.blocks[index].movable, problem.blocks[index].take(point[index])
+    if not block.regularizer.has_exact_prox:
+        update = for_role(Role.UPDATE_WITHOUT_PROX)()
+        z = update.apply(model, block, x, update.init(problem, block))
+        return problem.fall(point, index, model, z)
+    gradient, curvature = model.gradient(x), model.lipschitz()
+
+    def attempt(curvature: float) -> float:
+        fall = problem.fall(point, index, model, block.descend(x, gradient, curvature))
+        return fall if math.isfinite(fall) else -math.inf
+
+    best, resolution = attempt(curvature), problem.evaluate(point).resolution
+    if problem.majorizes and best >= -resolution:
+        return best
+    # No length is known to be safe. Under a constraint that is not convex, a longer step could
+    # jump to another local minimum, which says nothing about this one.
+    longer = best > 0 and (block.regularizer.convex or block.regularizer.is_manifold)
+    for _ in range(_MOST_STRIDES if longer or best < -resolution else 0):
+        curvature *= 1 / _STRIDE if longer else _STRIDE
+        fall = attempt(curvature)
+        if fall <= best and best >= -resolution:
+            break
+        best = max(best, fall)
+    return best
