@@ -8,6 +8,7 @@ from mfkit.core.discovery.registry import available, get, register
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Observed
+from mfkit.data.intake.weights import SparseWeights
 from mfkit.earlier_releases import install as _install_moved_modules
 from mfkit.problems import (
     CoupledFactorization,
@@ -81,6 +82,7 @@ __all__ = [
     "Result",
     "Simplex",
     "Snapshot",
+    "SparseWeights",
     "Status",
     "SymmetricFactorization",
     "SymmetricNMF",

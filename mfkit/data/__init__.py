@@ -4,6 +4,7 @@ from mfkit.data.base import Data
 from mfkit.data.build import as_data, check_domain, check_range, warn_of_empty_lines
 from mfkit.data.intake import Observed
 from mfkit.data.intake.convert import as_dense
+from mfkit.data.intake.weights import SparseWeights
 from mfkit.data.spectrum import leading_singular_triples
 from mfkit.data.tiles import Tile
 from mfkit.support.memory import check_memory
@@ -11,6 +12,7 @@ from mfkit.support.memory import check_memory
 __all__ = [
     "Data",
     "Observed",
+    "SparseWeights",
     "Tile",
     "as_data",
     "as_dense",
