@@ -73,17 +73,19 @@ class ADMM(Update):
         def attempt(
             pieces: Sequence[Block], penalty: float, warm: list[Array] | None = None
         ) -> Array:
-            agreed, state.multipliers = self._iterate(quadratic, pieces, x, penalty, warm)
-            with suppress(InfeasibleError):
-                return block.project(agreed.astype(x.dtype))
-            return x
+            copies, state.multipliers = self._iterate(quadratic, pieces, x, penalty, warm)
+            feasible = [x]
+            for copy in copies[-1:] if convex else copies:  # only one may have a penalty's zeros
+                with suppress(InfeasibleError):
+                    feasible.append(block.project(copy.astype(x.dtype)))
+            return min(feasible, key=cost)
 
         def cost(z: Array) -> float:
             return quadratic.change(x, z) + block.penalty(z)
 
         warm = state.multipliers if convex and len(state.multipliers or ()) == len(pieces) else None
         found = [x, attempt(pieces, usual, warm)]
-        if not convex and not x.all():  # the copies may never agree on other zeros than these
+        if not convex:  # the copies may never agree on other zeros than these
             kept = [p for p in pieces if p.regularizer.convex or p.regularizer.is_manifold]
             found.append(attempt([*kept, Block(block.name, block.shape, _ZerosOf(x))], usual))
         if (best := min(found, key=cost)) is x:
@@ -99,7 +101,7 @@ class ADMM(Update):
         start: Array,
         penalty: float,
         multipliers: list[Array] | None,
-    ) -> tuple[Array, list[Array]]:
+    ) -> tuple[list[Array], list[Array]]:
         growth = 1.0 if all(piece.regularizer.convex for piece in pieces) else _GROWTH
         count, x = len(pieces), start.astype(np.float64)
         values, vectors = np.linalg.eigh(model.gram.astype(np.float64))
@@ -115,7 +117,7 @@ class ADMM(Update):
             if error <= max(self.enough * norm(x - start), 1e-13 * norm(x)):
                 break
             penalty *= growth
-        return copies[-1], duals
+        return copies, duals
 
 
 @dataclass(eq=False)

@@ -109,6 +109,7 @@ class _Streak:
     inner: Any
     previous: Point
     length: float = 0.0
+    returned: Point | None = None
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ class Momentum(Wrapper):
         return _Streak(self.loop.init(problem, point, budget), point)
 
     def step(self, problem: Problem, point: Point, state: _Streak) -> Point:
+        if point is not state.returned:  # there is no move to follow
+            state.length = 0.0
         weight, ahead = state.length / (state.length + 3), point
         for index, block in enumerate(problem.blocks):
             if weight and not block.fixed:
@@ -131,6 +134,7 @@ class Momentum(Wrapper):
         new = self.loop.step(problem, ahead, state.inner)
         fell = problem.evaluate(new).objective <= problem.evaluate(point).objective
         state.previous, state.length = point, state.length + 1 if fell else state.length / 2
+        state.returned = new
         return new
 
 

@@ -63,6 +63,12 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
     best, resolution = attempt(curvature), problem.evaluate(point).resolution
     if problem.majorizes and best >= -resolution:
         return best
+    if Trait.POSITIVE_LOSS in problem.traits and x.min() >= 0:
+        # One prediction near zero makes every plain step vanish, but not a multiplicative one.
+        rising, falling = model.gradient_parts(x)
+        ratio = np.clip(np.divide(falling, rising, out=np.ones_like(x), where=rising > 0), 0.25, 4)
+        for power in (0.5, 0.02):
+            best = max(best, problem.fall(point, index, model, block.project(x * ratio**power)))
     # No length is known to be safe. Under a constraint that is not convex, a longer step could
     # jump to another local minimum, which says nothing about this one.
     longer = best > 0 and (block.regularizer.convex or block.regularizer.is_manifold)
