@@ -8,7 +8,7 @@ from mfkit.core.discovery.registry import available, get, register
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Observed
-from mfkit.data.intake.weights import SparseWeights
+from mfkit.data.sparse_weights import SparseWeights
 from mfkit.earlier_releases import install as _install_moved_modules
 from mfkit.problems import (
     CoupledFactorization,

@@ -10,7 +10,7 @@ from mfkit.core.discovery.roles import Role
 from mfkit.core.initializer import Initializer
 from mfkit.core.line_search import LineSearch, Sweep
 from mfkit.core.loss import Loss
-from mfkit.core.model import MatrixNorm, Model, QuadraticModel
+from mfkit.core.model import Listed, MatrixNorm, Model, QuadraticModel
 from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
@@ -37,6 +37,7 @@ __all__ = [
     "InfeasibleError",
     "Initializer",
     "LineSearch",
+    "Listed",
     "Loss",
     "MatrixNorm",
     "Model",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,23 @@ from mfkit.support.errors import UnsupportedError
 MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
 #: Given the quadratic of some columns, and which they are, returns their new values.
 Improve: TypeAlias = Callable[["QuadraticModel", slice], Array]
+
+
+class Listed(NamedTuple):
+    """``½⟨x, gram @ x⟩ − ⟨cross, x⟩ + Σ ½ weight · (value − ⟨x_j, other_i⟩)²``.
+
+    The sum is over the entries (j, i) of the CSR array `values`, with `weights` laid out like them
+    or None for ones. `gram` is ``shared · other @ other.T``, and `cross` is None for zero. The
+    components `free` of `whole` are the unknowns.
+    """
+
+    values: Any
+    weights: Array | None
+    other: Array
+    whole: Array
+    free: Array
+    shared: float = 0.0
+    cross: Array | None = None
 
 
 class Model(ABC):
@@ -65,6 +82,22 @@ class Model(ABC):
     def column_values(self, x: Array) -> Array:
         """Return each column's share of `value`, where the problem has independent columns."""
         raise UnsupportedError(f"{type(self).__name__} is not a sum over the block's columns.")
+
+    def approximated(self, x: Array) -> "QuadraticModel | None":
+        """Return a quadratic with the gradient at `x` and one Gram matrix, if one is near enough.
+
+        It need not lie above this function, but where the problem `majorizes`, its minimum over a
+        convex set is no higher than `x` is.
+        """
+        return None
+
+    def up_to_column_scales(self) -> "Model":
+        """Return this function with each column's share times any positive number, if simpler."""
+        return self
+
+    def listed(self, x: Array) -> "Listed | None":
+        """Return this function as least squares over listed entries, if that is what it is."""
+        return None
 
     def for_newton(self) -> "Model":
         """Return this function with quadratics that follow its curvature, and need not majorize."""
@@ -144,6 +177,9 @@ class QuadraticModel(Model):
     def quadratic(self, x: Array) -> "QuadraticModel":
         return self
 
+    def approximated(self, x: Array) -> "QuadraticModel | None":
+        return self if self.shared else None
+
     def shifted(self, weight: float, term: Array, scale: float = 1.0) -> "QuadraticModel":
         """Return the quadratic with ``gram + weight · I`` and ``cross + scale · term``."""
         gram = self.gram + weight * np.eye(len(self.cross), dtype=self.gram.dtype)
@@ -177,6 +213,10 @@ class Pulled(Model):
     def column_values(self, x: Array) -> Array:
         distances = _column_inner(x - self.anchor, x - self.anchor)
         return self.base.column_values(x) + self.weight / 2 * distances
+
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        base = self.base.approximated(x)
+        return base and base.pulled(self.weight, self.anchor)
 
     def transposed(self) -> Model:
         return self.base.transposed().pulled(self.weight, self.anchor.T.copy())
@@ -232,6 +272,17 @@ class Restricted(Model):
 
     def column_values(self, x: Array) -> Array:
         return self.base.column_values(self._within(x))
+
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        base = self.base.approximated(self._within(x))
+        return base and base.restricted(self.whole, self.free)
+
+    def up_to_column_scales(self) -> Model:
+        return self.base.up_to_column_scales().restricted(self.whole, self.free)
+
+    def listed(self, x: Array) -> Listed | None:
+        base = self.base.listed(self._within(x))
+        return base and base._replace(free=self.free)
 
     def for_newton(self) -> Model:
         return self.base.for_newton().restricted(self.whole, self.free)

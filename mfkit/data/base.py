@@ -166,10 +166,25 @@ class Data(ABC):
         """Return the sums of ``job(tile, left, right)`` over all tiles."""
         return add_up(self.map_strips(0, job, [left], [right], lambda sums, strip: sums))
 
+    @cached_property
+    def sample(self) -> tuple[Tile, tuple[Array, Array]]:
+        """A small tile of rows and columns from all over the matrix, and which those are."""
+        rows, columns = (np.unique(np.linspace(0, n - 1, 48, dtype=int)) for n in self.shape)
+        lines = [(slice(i, i + 1), slice(0, self.shape[1])) for i in rows.tolist()]
+        values = np.vstack([self.patch(*line)[:, columns] for line in lines])
+        weights = [w[:, columns] for line in lines if (w := self.weights_patch(*line)) is not None]
+        places = self.origin[0] + rows[:, None], self.origin[1] + columns[None]
+        return DenseTile(values, np.vstack(weights) if weights else None, 0, places), (
+            rows,
+            columns,
+        )
+
     def _tile(self, side: int, strip: slice, across: slice) -> Tile:
         where = (across, strip) if side else (strip, across)
-        corner = self.origin[0] + where[0].start, self.origin[1] + where[1].start
-        return DenseTile(self.patch(*where), self.weights_patch(*where), side, corner)
+        places = tuple(
+            slice(at + w.start, at + w.stop) for at, w in zip(self.origin, where, strict=True)
+        )
+        return DenseTile(self.patch(*where), self.weights_patch(*where), side, places)
 
 
 def add_up(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -11,17 +11,24 @@ from mfkit.data.build import as_data
 from mfkit.data.entries import stored
 from mfkit.data.intake import Observed
 from mfkit.data.labels import are_reordered
-from mfkit.data.stores.masked import GappedData
+from mfkit.data.stores.masked import MostlyEvenData
 from mfkit.support.arrays import epsilon, inner
 
 _PROBES = 8
 
 
 def _weights(data: Data) -> Any:
-    if isinstance(data, GappedData):
+    if isinstance(data, MostlyEvenData):
         return data.weights_patch(slice(0, data.shape[0]), slice(0, data.shape[1]))
     weights = getattr(data, "weight_matrix", None)
     return weights if weights is None else weights.astype(data.dtype, copy=False)
+
+
+def _gaps(data: Data) -> Any:
+    """For sparse data with gaps and no other weights, return a sparse array that marks them."""
+    if not isinstance(data, MostlyEvenData) or not scipy.sparse.issparse(data.matrix):
+        return None
+    return -data.departures if data.usual.size == 1 and not data.exceptions.data.any() else None
 
 
 def asymmetry(data: Data) -> float:
@@ -35,9 +42,9 @@ def asymmetry(data: Data) -> float:
     if not data.local:
         raise TypeError("a Dask array with missing entries needs a number for coupling.")
     matrix = data.matrix
-    if isinstance(data, GappedData) and data.weights is None:
+    if (gaps := _gaps(data)) is not None:
         difference = matrix - matrix.T
-        entries = (difference - difference * (data.gaps.matrix + data.gaps.matrix.T > 0)).data
+        entries = (difference - difference * (gaps + gaps.T > 0)).data
     else:
         known = _weights(data) > 0
         entries = stored((matrix - matrix.T) * known * known.T)
@@ -60,11 +67,7 @@ def evened(data: Data, rank: int) -> Data:
     """Share each weight evenly with the mirrored entry. A symmetric product has the same loss."""
     if data.complete:
         return data
-    if (
-        isinstance(data, GappedData)
-        and data.weights is None
-        and not (data.gaps.matrix != data.gaps.matrix.T).sum()
-    ):
+    if (gaps := _gaps(data)) is not None and not (gaps != gaps.T).sum():
         return data
     weights = _weights(data)
     if not (weights != weights.T).sum():

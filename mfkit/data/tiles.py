@@ -1,5 +1,6 @@
 """A tile: some entries of the data, and the three products that any loss needs with them."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -34,6 +35,15 @@ class Tile(ABC):
     def grams(self, entries: Array | None, other: Array) -> Array:
         """Return ``Σ weight · entry · y yᵀ``, with None for entries of 1: (strip, rank, rank)."""
 
+    @property
+    def compact_weights(self) -> Array | None:
+        """`weights`, which for a plain mask may be booleans."""
+        return self.weights
+
+    def pull_weighted(self, entries: Array, other: Array) -> Array:
+        """`pull`, for entries that have been multiplied by their weights already."""
+        raise NotImplementedError
+
     def line_sums(self, entries: Array) -> Array:
         """Return ``Σ weight · entry`` for each line of the strip, in float64: (1, strip)."""
         raise NotImplementedError
@@ -53,26 +63,37 @@ class Tile(ABC):
 class DenseTile(Tile):
     """A rectangle of the matrix, whose rows (`side` 0) or columns (1) are the strip.
 
-    `corner` is where its first entry lies in the whole matrix.
+    `places` index its entries in the whole matrix: two slices, or two arrays that broadcast.
     """
 
     def __init__(
-        self, values: Array, weights: Array | None, side: int, corner: tuple[int, int]
+        self, values: Array, weights: Array | None, side: int, places: tuple[Any, ...]
     ) -> None:
-        self._where = [slice(at, at + size) for at, size in zip(corner, values.shape, strict=True)]
+        self._places = places
         self._flipped, self._side = bool(side), side
         if values.strides[0] < values.strides[1]:  # Fortran order is cheaper to copy transposed
             values, self._flipped = values.T, not side
             weights = None if weights is None else weights.T
         self.values = np.ascontiguousarray(values)
-        self.weights = None if weights is None else np.ascontiguousarray(weights, values.dtype)
+        self._given_weights = weights
+
+    @functools.cached_property
+    def weights(self) -> Array | None:  # type: ignore[override]
+        given = self._given_weights
+        return None if given is None else np.ascontiguousarray(given, self.values.dtype)
+
+    @property
+    def compact_weights(self) -> Array | None:
+        return None if self._given_weights is None else np.ascontiguousarray(self._given_weights)
 
     def predict(self, own: Array, other: Array) -> Array:
         product: Array = other.T @ own if self._flipped else own.T @ other
         return product
 
     def pull(self, entries: Array, other: Array) -> Array:
-        entries = self.weighted(entries)
+        return self.pull_weighted(self.weighted(entries), other)
+
+    def pull_weighted(self, entries: Array, other: Array) -> Array:
         product: Array = other @ (entries if self._flipped else entries.T)
         return product
 
@@ -88,8 +109,10 @@ class DenseTile(Tile):
 
     def cut(self, array: Any) -> Array:
         array = as_2d(array)
-        spans = zip(self._where, array.shape, strict=True)
-        part = array[tuple(where if size > 1 else slice(None) for where, size in spans)]
+        spans = zip(self._places, array.shape, strict=True)
+        part = array[
+            tuple(at if n > 1 else slice(1) if isinstance(at, slice) else 0 * at for at, n in spans)
+        ]
         part = part.toarray() if scipy.sparse.issparse(part) else part
         part = part if self._flipped == bool(self._side) else part.T
         return np.broadcast_to(part.astype(self.values.dtype, copy=False), self.values.shape)

@@ -1,26 +1,37 @@
-"""Any loss on any data, evaluated tile by tile.
-
-The jobs at the end of this module hold no data, so they can run wherever a tile is.
-"""
+"""Any loss on any data, evaluated tile by tile."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, QuadraticModel, inner
+from mfkit.core import (
+    Array,
+    Evaluation,
+    Listed,
+    Loss,
+    MatrixNorm,
+    Model,
+    Point,
+    QuadraticModel,
+    inner,
+)
 from mfkit.core.model import Improve
-from mfkit.data import Data, Tile
+from mfkit.data import Data
 from mfkit.data.base import Job
+from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
-from mfkit.losses import Squared
+from mfkit.losses import Huber, Logistic, Squared
 from mfkit.support.errors import call_part
 
-# Where the loss is flat or concave, Newton's method keeps this share of the safe curvature.
-_LEAST_CURVATURE = 1e-4
+# One Gram matrix stands in for each line's own if the curvature is on average at least this share
+# of its bound, and each line has this many known entries for each component.
+_EVEN_ENOUGH, _ENTRIES_PER_COMPONENT = 0.25, 10
+# A quadratic with more than half of a majorizer's curvature still descends.
+_BOLDEST = 0.55
 
 
 class EntrywiseFit(Fit):
@@ -40,14 +51,18 @@ class EntrywiseFit(Fit):
         check_parameters(loss, data.shape)
         self.shares_gram = data.complete and loss.bound is not None and not loss.reweights
         self.visited, self.slope = data, 0.0
-        if loss.slope_at_zero and data.stored_entries:
-            self.visited, self.slope = data.stored_entries, loss.slope_at_zero
+        if loss.slope_at_zero and data.complete:
+            self.visited, self.slope = data.stored_entries or data, loss.slope_at_zero
 
     def bind(self, job: Job, *constants: float) -> Job:
         """Return the job that calls ``job(loss, *constants, tile, …)``."""
         has_gaps = not (self.data.complete or self.data.lists_entries)
-        filler = self.data.extremes[1] if has_gaps and type(self.loss) is not Squared else None
-        return partial(_guarded, job, self.loss, constants, filler)
+        filler = (
+            self.data.extremes[1]
+            if has_gaps and type(self.loss) not in (Squared, Huber, Logistic)
+            else None
+        )
+        return partial(jobs.guarded, job, self.loss, constants, filler)
 
     def gather(
         self, side: int, job: Job, own: Sequence[Array], other: Sequence[Array]
@@ -57,15 +72,49 @@ class EntrywiseFit(Fit):
         strips = self.visited.map_strips(side, bound, own, other, lambda sums, strip: sums)
         return [np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)]
 
+    @cached_property
+    def _fewest_known(self) -> list[int]:
+        """On each side, the fewest entries of any line that has some."""
+        counts = (self.data.known_counts(side) for side in (0, 1))
+        return [int(each.min(where=each > 0, initial=each.max())) for each in counts]
+
+    def even_curvature(self, point: Point, side: int) -> float | None:
+        """Return one curvature that can stand for that of every entry, if there is one."""
+        data, rank = self.data, len(point[0])
+        needed = max(_ENTRIES_PER_COMPONENT * rank, _EVEN_ENOUGH * data.shape[1 - side])
+        if (
+            data.lists_entries
+            or self.loss.positive
+            or not data.local
+            or self._fewest_known[side] < needed
+        ):
+            return None
+        tile, (rows, columns) = data.sample
+        predicted, loss = (
+            tile.predict(point[0][:, rows], point[1][:, columns]),
+            self.loss.cut(tile.cut),
+        )
+        # A loss that does not reweight says only how high its curvature may be.
+        method = loss.curvature if loss.reweights or self.bound is None else loss.second_derivative
+        with np.errstate(all="ignore"):
+            curvatures = np.nan_to_num(
+                tile.weighted(call_part(loss, method, tile.values, predicted))
+            )
+        top = self.bound or float(curvatures.max())
+        share = float(curvatures.mean()) / top if top > 0 else 0.0
+        if share < _EVEN_ENOUGH and not self.shares_gram:
+            return None
+        return top * min(max(1.1 * share, _BOLDEST), 1.0)
+
     def model(self, point: Point, index: int) -> Model:
-        return _EntrywiseModel(self, point, index)
+        return EntrywiseModel(self, point, index)
 
     def _measure(self, point: Point) -> Evaluation:
         left, right = point.values
         if not self.slope:
-            job = self.bind(loss_totals)
+            job = self.bind(jobs.loss_totals)
             return self.evaluation(*self.data.total(job, left, right))
-        job = self.bind(_stored_totals, self.slope)
+        job = self.bind(jobs.stored_totals, self.slope)
         loss, error = self.visited.total(job, left, right)
         loss += self.slope * inner(left.sum(axis=1, dtype=float), right.sum(axis=1, dtype=float))
         return self.evaluation(loss, max(error + inner(point.gram(0), point.gram(1)), 0.0))
@@ -74,22 +123,22 @@ class EntrywiseFit(Fit):
         if self.data.complete:
             with_data = inner(self.data.cross(0, point[1]), point[0])
             return with_data, inner(point.gram(0), point.gram(1))
-        with_data, with_itself = self.data.total(_overlap, *point.values)
+        with_data, with_itself = self.data.total(jobs.overlap, *point.values)
         return with_data, with_itself
 
     def slack_cross(self, anchor: Point, point: Point, index: int, curvature: float) -> Array:
         others = [anchor[1 - index], point[1 - index]]
-        (slope,) = self.gather(index, _gradient, [anchor[index]], others)
+        (slope,) = self.gather(index, jobs.gradient, [anchor[index]], others)
         cross: Array = curvature * product_cross(anchor, point, index) - slope
         return cross
 
     def slack_norm(self, anchor: Point, curvature: float) -> float:
-        (change,) = self.data.total(self.bind(_slack_change, curvature), *anchor.values)
+        (change,) = self.data.total(self.bind(jobs.slack_change, curvature), *anchor.values)
         return math.sqrt(max(inner(anchor.gram(0), anchor.gram(1)) + change, 0))
 
 
 @dataclass(eq=False)
-class _EntrywiseModel(Model):
+class EntrywiseModel(Model):
     fit: EntrywiseFit
     point: Point
     side: int
@@ -109,29 +158,43 @@ class _EntrywiseModel(Model):
         return self.fit.measure(point).objective
 
     def column_values(self, x: Array) -> Array:
-        (values,) = self.fit.gather(self.side, _line_costs, [x], [self.other])
+        (values,) = self.fit.gather(self.side, jobs.line_costs, [x], [self.other])
         return np.asarray(values[0] + np.sum(self._linear * x, axis=0, dtype=np.float64))
 
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        if curvature := self.fit.even_curvature(self.point, self.side):
+            return QuadraticModel.touching(
+                curvature * self.point.gram(1 - self.side), x, self.gradient(x)
+            )
+        return self.quadratic(x) if self._shares_gram else None
+
+    def listed(self, x: Array) -> Listed | None:
+        data: Any = self.fit.data
+        if not (data.lists_entries and type(self.fit.loss) is Squared):
+            return None
+        values, weights = data.by_side(self.side)
+        return Listed(values, weights, self.other, x, np.arange(len(x)))
+
     def for_newton(self) -> Model:
-        return _EntrywiseModel(self.fit, self.point, self.side, newton=True)
+        return EntrywiseModel(self.fit, self.point, self.side, newton=True)
 
     @property
     def _shares_gram(self) -> bool:
         return self.fit.shares_gram and not self.newton
 
     def gradient(self, x: Array) -> Array:
-        (gradient,) = self.fit.gather(self.side, _gradient, [x], [self.other])
+        (gradient,) = self.fit.gather(self.side, jobs.gradient, [x], [self.other])
         gradient += self._linear
         return gradient.astype(x.dtype, copy=False)
 
     def gradient_parts(self, x: Array) -> tuple[Array, Array]:
-        falling, *rising = self.fit.gather(self.side, _gradient_parts, [x], [self.other])
+        falling, *rising = self.fit.gather(self.side, jobs.gradient_parts, [x], [self.other])
         return rising[0] if rising else np.broadcast_to(self._linear, x.shape), falling
 
     def hessian_product(self, x: Array, direction: Array) -> Array:
         # Tiles work in the data's precision, where a direction of any length could overflow.
         size = float(np.abs(direction).max()) or 1.0
-        (product,) = self.fit.gather(self.side, _hessian, [x, direction / size], [self.other])
+        (product,) = self.fit.gather(self.side, jobs.hessian, [x, direction / size], [self.other])
         return np.asarray(size * product.astype(direction.dtype, copy=False))
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
@@ -140,7 +203,7 @@ class _EntrywiseModel(Model):
             if fit.data.complete and fit.bound is not None:
                 bound = QuadraticModel(self._shared_gram(), x).lipschitz(kind)
             else:
-                job = fit.bind(_steepest_grams)
+                job = fit.bind(jobs.steepest_grams)
                 bound = max(fit.visited.map_strips(self.side, job, [x], [self.other], _norm))
             self._lipschitz[kind] = bound
         return self._lipschitz[kind]
@@ -158,7 +221,7 @@ class _EntrywiseModel(Model):
                 return use(QuadraticModel(grams, last), strip)
             return use(QuadraticModel.touching(grams, x[:, strip], last + linear), strip)
 
-        job = fit.bind(_quadratic, fit.slope, self.newton)
+        job = fit.bind(jobs.quadratic, fit.slope, self.newton)
         return fit.visited.map_strips(self.side, job, [x], [self.other], finish)
 
     def quadratic(self, x: Array) -> QuadraticModel:
@@ -191,90 +254,5 @@ def check_parameters(loss: Loss, shape: tuple[int, int]) -> None:
             )
 
 
-def _guarded(
-    job: Job,
-    loss: Loss,
-    constants: tuple[float, ...],
-    filler: float | None,
-    tile: Tile,
-    *parts: Array,
-) -> tuple[Any, ...]:
-    if filler is not None and tile.weights is not None:
-        # The zeros that stand for gaps may lie outside the loss's domain, and 0 · NaN is NaN.
-        tile.values = np.where(tile.weights > 0, tile.values, filler)
-    return call_part(loss, job, loss.cut(tile.cut), *constants, tile, *parts)
-
-
 def _norm(sums: tuple[Array, ...], strip: slice) -> float:
     return QuadraticModel(sums[0], np.empty(0)).lipschitz()
-
-
-def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
-    """Return the loss and the squared error of a tile."""
-    return loss.totals(tile.values, tile.predict(x, y), tile.weights)
-
-
-def _stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
-    """Return what the stored entries add to the totals that all-zero data would have."""
-    predicted = tile.predict(x, y)
-    cost, error = loss.totals(tile.values, predicted, None)
-    return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
-
-
-def _line_costs(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
-    predicted = tile.predict(x, y)
-    costs = loss.value(tile.values, predicted)
-    return (tile.line_sums(costs - slope * predicted if slope else costs),)
-
-
-def _overlap(tile: Tile, x: Array, y: Array) -> tuple[float, float]:
-    predicted = tile.predict(x, y)
-    weighted = tile.weighted(predicted)
-    return inner(weighted, tile.values), inner(weighted, predicted)
-
-
-def _slack_change(loss: Loss, curvature: float, tile: Tile, x: Array, y: Array) -> tuple[float]:
-    predicted = tile.predict(x, y)
-    slope = tile.weighted(loss.derivative(tile.values, predicted))
-    return (inner(slope, slope) / curvature**2 - 2 * inner(slope, predicted) / curvature,)
-
-
-def _gradient(loss: Loss, slope: float, tile: Tile, x: Array, *ys: Array) -> tuple[Array]:
-    """Take the derivative at the first of `ys`, and its product with the last."""
-    entries = loss.derivative(tile.values, tile.predict(x, ys[0]))
-    return (tile.pull(entries - slope if slope else entries, ys[-1]),)
-
-
-def _gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, ...]:
-    rising, falling = loss.derivative_parts(tile.values, tile.predict(x, y))
-    return tuple(tile.pull(part, y) for part in ([falling] if slope else [falling, rising]))
-
-
-def _hessian(
-    loss: Loss, slope: float, tile: Tile, x: Array, direction: Array, y: Array
-) -> tuple[Array]:
-    entries = tile.predict(direction, y)
-    if type(loss) is not Squared:
-        entries *= loss.second_derivative(tile.values, tile.predict(x, y))
-    return (tile.pull(entries, y),)
-
-
-def _quadratic(
-    loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array
-) -> tuple[Array, Array]:
-    """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
-    if type(loss) is Squared:
-        return tile.grams(None, y), tile.pull(tile.values, y)
-    predicted = tile.predict(x, y)
-    curvature = loss.curvature(tile.values, predicted)
-    if newton:
-        second = loss.second_derivative(tile.values, predicted)
-        curvature = np.maximum(second, _LEAST_CURVATURE * curvature)
-    grams = tile.grams(curvature, y)
-    return grams, tile.pull(loss.derivative(tile.values, predicted) - slope, y)
-
-
-def _steepest_grams(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[Array]:
-    if loss.bound is not None:
-        return (loss.bound * tile.grams(None, y),)
-    return (tile.grams(loss.curvature(tile.values, tile.predict(x, y)), y),)

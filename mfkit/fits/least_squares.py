@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, epsilon, inner
 from mfkit.data import Data
 from mfkit.fits.base import Fit, product_cross
-from mfkit.fits.entrywise import loss_totals
+from mfkit.fits.jobs import loss_totals
 from mfkit.losses import Squared
 
 

@@ -50,7 +50,7 @@ class WholeLoss:
     """A loss with its data and weights as dense arrays, for a factor that has their shape."""
 
     def __init__(self, data: Data, loss: Loss) -> None:
-        values, weights = data.as_given()
+        weights = data.as_given()[1] if data.lists_entries else None
         whole = slice(0, data.shape[0]), slice(0, data.shape[1])
         if not data.lists_entries:
             weights = data.weights_patch(*whole)

@@ -18,10 +18,12 @@ from mfkit.core import (
     PartError,
     Point,
     Problem,
+    QuadraticModel,
     Regularizer,
     check_choice,
     check_count,
     epsilon,
+    norm,
 )
 from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import named_factors
@@ -32,6 +34,9 @@ from mfkit.problems.terms.start import is_scalable
 from mfkit.support import derivatives
 from mfkit.support.arrays import is_number
 from mfkit.support.errors import call_part
+
+# One Gram matrix stands for the Hessian if it leaves no more than this share of it unexplained.
+_MOST_MISFIT = 0.2
 
 
 class CustomProblem(PickledByArguments, Problem):
@@ -194,9 +199,43 @@ class _AutogradModel(Model):
             self._traced = at, derivatives.hessian(self._cost, at)
         return np.array(self._traced[1](direction), order="C")
 
+    def _probe(self) -> tuple[QuadraticModel | None, float]:
+        """Return the quadratic whose one Gram matrix best explains a product with the Hessian.
+
+        Most costs of a factor have such a matrix. Also return the share that it leaves unexplained.
+        """
+        x = self.point[self.index]
+        if x.shape[1] < 3 * len(x):
+            return None, 1.0
+        gradient, product = derivatives.gradient_and_hessian(self._cost, x)
+        direction = np.random.default_rng(0).standard_normal(x.shape)
+        bend = product(direction)
+        gram = np.linalg.solve(direction @ direction.T, direction @ bend.T)
+        gram = (gram + gram.T) / 2
+        if not (np.isfinite(gram).all() and gram.any()):
+            return None, 1.0
+        values, vectors = np.linalg.eigh(gram)
+        misfit = norm(bend - gram @ direction) / norm(bend)
+        gram = (vectors * np.abs(values)) @ vectors.T
+        return QuadraticModel.touching(gram, x, np.ascontiguousarray(gradient)), misfit
+
+    @property
+    def _probed(self) -> tuple[QuadraticModel | None, float]:
+        return self.point.remember(None, (self.cost, self.index), self._probe)
+
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        quadratic, misfit = self._probed
+        return (
+            quadratic
+            if misfit < _MOST_MISFIT and np.array_equal(x, self.point[self.index])
+            else None
+        )
+
     @cached_property
     def _curvature(self) -> float:
-        x = self.point[self.index]
+        (quadratic, misfit), x = self._probed, self.point[self.index]
+        if quadratic and misfit < 1e-9:
+            return quadratic.lipschitz()
         return derivatives.largest_curvature(partial(self.hessian_product, x), x) or 1.0
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -38,9 +38,16 @@ def hessian(function: Callable[[Any], Any], x: Array) -> Callable[[Array], Array
 
     `function` is traced once. Each product then costs a backward pass, which traces nothing.
     """
+    return gradient_and_hessian(function, x)[1]
+
+
+def gradient_and_hessian(
+    function: Callable[[Any], Any], x: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return what `gradient` and `hessian` do, from one trace."""
     with _tracing() as autograd:
-        backward = autograd.make_vjp(autograd.elementwise_grad(function))(x)[0]
-    return cast(Callable[[Array], Array], backward)
+        backward, slope = autograd.make_vjp(autograd.elementwise_grad(function))(x)
+    return slope, backward
 
 
 def largest_curvature(product: Callable[[Array], Array], x: Array) -> float:

@@ -8,6 +8,7 @@ from mfkit_standard.admm import ADMM
 from mfkit_standard.anls import ANLS
 from mfkit_standard.backtracking import Backtracking
 from mfkit_standard.coding import coding
+from mfkit_standard.conjugate import ListedConjugateGradient
 from mfkit_standard.continuation import Continuation
 from mfkit_standard.default import fastest, fastest_sweep, without_prox
 from mfkit_standard.extrapolation import Extrapolated, Momentum
@@ -15,6 +16,7 @@ from mfkit_standard.greedy import GreedyCoordinates
 from mfkit_standard.hals import HALS
 from mfkit_standard.manifold_steps import ManifoldProxGradient
 from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.pairwise import PairwiseCoordinates
 from mfkit_standard.prox_gradient import ProxGradient
 from mfkit_standard.riemannian import (
     Riemannian,
@@ -22,6 +24,7 @@ from mfkit_standard.riemannian import (
     natural_length,
     restricted_problem,
 )
+from mfkit_standard.shortcut import OnSharedGram
 from mfkit_standard.slack import Slack
 
 __all__ = [
@@ -33,9 +36,12 @@ __all__ = [
     "Continuation",
     "Extrapolated",
     "GreedyCoordinates",
+    "ListedConjugateGradient",
     "ManifoldProxGradient",
     "Momentum",
     "Multiplicative",
+    "OnSharedGram",
+    "PairwiseCoordinates",
     "ProxGradient",
     "Riemannian",
     "Slack",
@@ -86,7 +92,9 @@ def mfkit_updates() -> Factories:
         "gcd": GreedyCoordinates,
         "hals": HALS,
         "manifold-prox-gradient": ManifoldProxGradient,
+        "listed-conjugate-gradient": ListedConjugateGradient,
         "mu": Multiplicative,
+        "pairwise": PairwiseCoordinates,
         "prox-gradient": ProxGradient,
         "steepest-descent": functools.partial(Riemannian, "steepest-descent"),
     }

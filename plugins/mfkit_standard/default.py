@@ -15,14 +15,17 @@ from mfkit.core import (
 from mfkit_standard.accelerated import AcceleratedGradient
 from mfkit_standard.admm import ADMM
 from mfkit_standard.anls import ANLS
+from mfkit_standard.conjugate import ListedConjugateGradient
 from mfkit_standard.continuation import Continuation
 from mfkit_standard.extrapolation import Extrapolated
 from mfkit_standard.hals import HALS
 from mfkit_standard.manifold_steps import ManifoldProxGradient, ProjectedGradient
 from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.pairwise import PairwiseCoordinates
 from mfkit_standard.riemannian import (
     Riemannian,
 )
+from mfkit_standard.shortcut import OnSharedGram
 
 # Python's own share of an update, in multiply-adds of BLAS.
 _OVERHEAD = 10**6
@@ -57,21 +60,41 @@ def _update(problem: Problem, index: int) -> Updates:
         return without_prox()
     if block.regularizer.is_manifold:
         return [ProjectedGradient(), for_role(Role.MANIFOLD_UPDATE)()]
-    entrywise = block.closed_form is not None and block.closed_form.keep is None
     if Trait.TWO_GRAMS in traits and block.transposable:
         return HALS(sweeps=10)
     if Trait.TRANSPOSED in traits:
         block, traits = (block.transposed, traits) if block.transposable else (block, frozenset())
-    # Coordinate steps see only a bound on a smooth penalty, or on a model with no Gram matrix.
-    if block.smooth or not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
+    if block.smooth:  # coordinate steps would see only a bound on its curvature
         return AcceleratedGradient()
-    candidates: list[Update] = [HALS(sweeps=5), AcceleratedGradient()]
-    steep = Trait.POSITIVE_LOSS in problem.traits  # its quadratics hold only nearby
-    if Trait.COLUMN_GRAMS in traits and not steep:  # beside those, exact solves come free
-        candidates = [ANLS(), HALS(sweeps=10), AcceleratedGradient()]
-    elif entrywise and not (steep or problem.traits & {Trait.COUPLING, Trait.RECTIFIED}):
+    fast, exact = _on_one_gram(problem, index, block), _on_true_model(problem, block, traits)
+    if Trait.SHARED_GRAM in traits and problem.traits & {Trait.RECTIFIED, Trait.LEAST_SQUARES}:
+        return fast
+    if not block.regularizer.convex or Trait.POSITIVE_LOSS in problem.traits:
+        return fast if Trait.SHARED_GRAM in traits else exact
+    return OnSharedGram(fast, exact)
+
+
+def _first(problem: Problem, block: Block, *updates: Update) -> Update:
+    return next(update for update in updates if update.accepts(problem, block.movable))
+
+
+def _on_one_gram(problem: Problem, index: int, block: Block) -> Update:
+    """Return the update for a quadratic whose columns share their Gram matrix."""
+    entrywise = block.closed_form is not None and block.closed_form.keep is None
+    if entrywise and not problem.traits & {Trait.COUPLING, Trait.RECTIFIED, Trait.POSITIVE_LOSS}:
         return HALS(sweeps=_affordable_sweeps(problem, index, block), shuffle=True, relaxation=1.4)
-    return next(update for update in candidates if update.accepts(problem, block.movable))
+    return _first(problem, block, HALS(sweeps=5), PairwiseCoordinates(), AcceleratedGradient())
+
+
+def _on_true_model(problem: Problem, block: Block, traits: frozenset[Trait]) -> Update:
+    """Return the update for the block's own model."""
+    if not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
+        return AcceleratedGradient()
+    others = PairwiseCoordinates(), AcceleratedGradient()
+    if Trait.POSITIVE_LOSS in problem.traits:  # its quadratics hold only nearby
+        return _first(problem, block, HALS(sweeps=5), *others)
+    # Beside a Gram matrix for each column, exact solves come free.
+    return _first(problem, block, ListedConjugateGradient(), ANLS(), HALS(sweeps=10), *others)
 
 
 def _affordable_sweeps(problem: Problem, index: int, block: Block) -> int:

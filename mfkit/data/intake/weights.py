@@ -11,39 +11,14 @@ from mfkit.data.intake.convert import as_complete
 from mfkit.data.intake.observed import Observed
 from mfkit.data.intake.tables import as_table
 from mfkit.data.labels import Labels
-from mfkit.support.options import check_number
-
-
-class SparseWeights:
-    """For ``weights=``: the stored weights at their entries, and one number everywhere else.
-
-    Under the squared loss on sparse data, time and memory then follow the stored entries.
-
-    Parameters
-    ----------
-    stored : SciPy sparse matrix or array, with the data's shape
-    elsewhere : float
-    """
-
-    def __init__(self, stored: Any, elsewhere: float = 1.0) -> None:
-        if not scipy.sparse.issparse(stored):
-            raise TypeError(
-                f"SparseWeights takes a SciPy sparse matrix, not {type(stored).__name__}."
-            )
-        self.stored, self.shape = stored, stored.shape
-        self.elsewhere = check_number("elsewhere", elsewhere)
-
-    def __repr__(self) -> str:
-        return f"SparseWeights(<{self.stored.nnz} entries of {self.shape}>, {self.elsewhere})"
+from mfkit.data.sparse_weights import SparseWeights
 
 
 def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
-    """Return checked weights with the shape and dtype of `matrix`, whose `labels` are given."""
-    if isinstance(given, SparseWeights):  # the same weights in full
+    """Return checked weights that broadcast against `matrix`, whose `labels` are given."""
+    if isinstance(given, SparseWeights):
         listed = as_weights(given.stored, matrix, labels)
-        whole = np.full(matrix.shape, given.elsewhere, matrix.dtype)
-        whole[listed.tocoo().coords] = listed.data
-        return whole
+        return SparseWeights(listed, given.elsewhere) if given.elsewhere else listed
     table = as_table("weights", given)
     if not isinstance(table.values, Observed) and np.ndim(table.values) != 2:
         raise ValueError(
@@ -58,5 +33,4 @@ def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
         raise ValueError(f"weights must have the data's shape {matrix.shape}, not {weights.shape}.")
     if (negative := stored(weights) < 0).any():
         raise ValueError(f"weights has {describe(weights, negative, 'negative', table.labels)}.")
-    weights = weights.astype(matrix.dtype, copy=False)
-    return np.broadcast_to(weights, matrix.shape) if spreads else weights
+    return weights.astype(matrix.dtype, copy=False)

@@ -8,12 +8,15 @@ import scipy.sparse
 
 from mfkit.data.base import Data
 from mfkit.data.entries import sum_of_squares
+from mfkit.data.sparse_weights import SparseWeights
 from mfkit.data.stores.dense import DenseData
-from mfkit.data.stores.masked import GappedData, WeightedData
+from mfkit.data.stores.masked import MostlyEvenData, WeightedData
 from mfkit.support.arrays import Array
 
 # Below this share of known entries, visiting only those beats BLAS on all of them.
 _SPARSE_SHARE = 0.3
+# Above this share, visiting only the gaps beats a second product with all entries.
+_EVEN_SHARE = 0.93
 
 
 def assembled(matrix: Any, squared_norm: float) -> Data:
@@ -36,14 +39,25 @@ def incomplete(matrix: Any, weights: Any, observed: bool) -> Data:
     if scipy.sparse.issparse(weights):
         where = weights.tocoo().coords
         return _listed(matrix.shape, where, _look_up(matrix, where), weights)
-    if scipy.sparse.issparse(matrix):
-        return _gapped(matrix, weights)
-    known = ~np.isnan(matrix) if weights is None else ~np.isnan(matrix) & (weights > 0)
-    if np.count_nonzero(known) < _SPARSE_SHARE * known.size:
+    if scipy.sparse.issparse(matrix) or isinstance(weights, SparseWeights):
+        return _mostly_even(matrix, weights)
+    known = matrix == matrix  # NaN is not
+    if weights is not None and not weights.min() > 0:
+        known &= weights > 0
+    count = np.count_nonzero(known)
+    if count < _SPARSE_SHARE * known.size:
         return _listed(matrix.shape, np.nonzero(known), matrix[known], weights)
-    filled = np.where(known, matrix, 0)
-    values = DenseData(filled, sum_of_squares(filled))
-    return WeightedData(values, known if weights is None else weights * known)
+    if count >= _EVEN_SHARE * known.size and (weights is None or weights.size < known.size):
+        return _mostly_even(matrix, weights, None if count == known.size else ~known)
+    if count < known.size:
+        matrix, weights = _zeroed(matrix, known), known if weights is None else weights * known
+    return WeightedData(DenseData(matrix, sum_of_squares(matrix)), weights)
+
+
+def _zeroed(matrix: Array, known: Array) -> Array:
+    """Return a copy with zeros for what is not `known`. Masking the bits takes no branches."""
+    bits = matrix.view(f"u{matrix.itemsize}")
+    return np.asarray((bits * known).view(matrix.dtype))
 
 
 def _look_up(matrix: Any, where: tuple[Array, ...]) -> Array:
@@ -52,7 +66,7 @@ def _look_up(matrix: Any, where: tuple[Array, ...]) -> Array:
 
 def _listed(shape: tuple[int, int], where: tuple[Array, ...], values: Array, weights: Any) -> Data:
     """Return the data that is known only at the positions `where`, which are in row order."""
-    weights = None if weights is None else _look_up(weights, where)
+    weights = None if weights is None else _weights_at(weights, shape, where)
     known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
     index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
     indptr = np.searchsorted(where[0][known], np.arange(shape[0] + 1)).astype(index)
@@ -66,12 +80,50 @@ def _observed(matrix: Any, weights: Array | None) -> Data:
     return ObservedData(matrix, sum_of_squares(matrix), weights)
 
 
-def _gapped(matrix: Any, weights: Array | None) -> Data:
-    """Return sparse data whose zeros are known, less its NaNs and its entries of no weight."""
-    values, gaps = matrix.copy(), matrix.copy()
-    unknown = np.isnan(matrix.data)
-    weightless = False if weights is None else _look_up(weights, matrix.tocoo().coords) == 0
-    values.data[unknown | weightless] = 0
-    gaps.data[:] = unknown & np.logical_not(weightless)
-    gaps.eliminate_zeros()
-    return GappedData(assembled(values, sum_of_squares(values)), assembled(gaps, gaps.nnz), weights)
+def _mostly_even(matrix: Any, weights: Any, unknown: Array | None = None) -> Data:
+    """Return data whose NaNs and whose `SparseWeights` are held as exceptions to its weights."""
+    usual, listed = np.ones((1, 1), matrix.dtype) if weights is None else weights, None
+    if isinstance(weights, SparseWeights):
+        usual, listed = np.full((1, 1), weights.elsewhere, matrix.dtype), weights.stored
+        unknown = None if scipy.sparse.issparse(matrix) else np.isnan(matrix)
+    gaps, values = (np.empty(0, int), np.empty(0, int)), matrix
+    if scipy.sparse.issparse(matrix):
+        where = matrix.tocoo().coords
+        lost = np.isnan(matrix.data)
+        if usual.min() == 0 or (listed is not None and listed.data.min(initial=1) == 0):
+            lost |= _weights_at(weights, matrix.shape, where) == 0
+        if lost.any():
+            gaps, values = (where[0][lost], where[1][lost]), matrix.copy()
+            values.data[lost] = 0
+    elif unknown is not None:
+        gaps, values = np.divmod(np.flatnonzero(unknown), matrix.shape[1]), matrix.copy(order="K")
+        values[gaps] = 0
+        if listed is not None:
+            values[tuple(at[listed.data == 0] for at in listed.tocoo().coords)] = 0
+    exceptions = listed
+    if listed is None or len(gaps[0]):
+        exceptions = scipy.sparse.csr_array(
+            (np.full(len(gaps[0]), np.nan, matrix.dtype), gaps), matrix.shape
+        )
+        if listed is not None:  # NaN, for a gap, survives the sum of the duplicates
+            both = exceptions.tocoo(), listed.tocoo()
+            places = tuple(np.concatenate([each.coords[axis] for each in both]) for axis in (0, 1))
+            exceptions = scipy.sparse.csr_array(
+                (np.concatenate([x.data for x in both]), places), matrix.shape
+            )
+        np.nan_to_num(exceptions.data, copy=False)
+    return MostlyEvenData(assembled(values, sum_of_squares(values)), usual, exceptions)
+
+
+def _weights_at(weights: Any, shape: tuple[int, int], where: tuple[Array, ...]) -> Array:
+    if not isinstance(weights, SparseWeights):
+        return _look_up(
+            weights if weights.shape == shape else np.broadcast_to(weights, shape), where
+        )
+    stored = weights.stored
+    marks = scipy.sparse.csr_array(
+        (np.ones(stored.nnz, bool), stored.indices, stored.indptr), shape
+    )
+    return np.where(
+        _look_up(marks, where), _look_up(stored, where), stored.dtype.type(weights.elsewhere)
+    )

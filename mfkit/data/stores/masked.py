@@ -1,11 +1,13 @@
-"""Data of which most entries are known, or which has a weight for every entry."""
+"""Data with a weight for every entry: in an array, or by a rule with few exceptions."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.data.base import Data
+from mfkit.data.sparse_weights import SparseWeights
 from mfkit.support.arrays import Array
 
 
@@ -21,6 +23,18 @@ class _Masked(Data):
 
     def patch(self, rows: slice, columns: slice) -> Array:
         return self.values.patch(rows, columns)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        low, high = self.values.extremes
+        if scipy.sparse.issparse(self.matrix) or low < 0 < high or self.known_share == 1:
+            return low, high
+        # The zeros that stand for gaps do not count.
+        known = round(self.known_share * self.matrix.size)
+        if not 0 < self.nonzeros == known:
+            return low, high
+        entries = self.matrix[self.matrix != 0]
+        return float(entries.min()), float(entries.max())
 
 
 class WeightedData(_Masked):
@@ -39,46 +53,75 @@ class WeightedData(_Masked):
         return self.matrix, self.weight_matrix
 
     def known_counts(self, side: int) -> Array:
-        counts: Array = np.count_nonzero(self.weight_matrix, axis=1 - side)
-        return counts
+        return self._counts[side]
 
     @cached_property
-    def extremes(self) -> tuple[float, float]:
-        known = self.weight_matrix > 0
-        low = self.matrix.min(where=known, initial=np.inf)
-        return float(low), float(self.matrix.max(where=known, initial=-np.inf))
+    def _counts(self) -> list[Array]:
+        known = self.weight_matrix if self.weight_matrix.dtype == bool else self.weight_matrix > 0
+        return [known.sum(axis=axis, dtype=np.int32).astype(int) for axis in (1, 0)]
 
 
-class GappedData(_Masked):
-    """Sparse `values`, whose zeros are known, except where the sparse `gaps` holds a 1.
+class MostlyEvenData(_Masked):
+    """Dense or sparse `values`, whose weights follow a simple rule at all but a few entries.
 
-    `weights`, if there are any, have the data's shape, and may be one row or column broadcast.
+    Attributes
+    ----------
+    usual : ndarray
+        The rule: a 2-D array that broadcasts against the values, such as one number or one column.
+    exceptions : scipy.sparse.csr_array
+        The weights where they depart from it. A stored zero is a gap.
     """
 
-    weights: Array | None = None
-
-    def __init__(self, values: Data, gaps: Data, weights: Array | None = None) -> None:
+    def __init__(self, values: Data, usual: Array, exceptions: Any) -> None:
         super().__init__(values)
-        self.gaps, self.weights = gaps, weights
-        if weights is not None:
-            self.largest_weight = float(unbroadcast(weights).max())
+        self.usual, self.exceptions = usual, exceptions
+        self.largest_weight = float(max(usual.max(), exceptions.data.max(initial=0)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "gaps" in state:  # an earlier release marked the gaps with ones
+            exceptions = state.pop("gaps").matrix.copy()
+            exceptions.data[:] = 0
+            state |= {"usual": np.ones((1, 1), exceptions.dtype), "exceptions": exceptions}
+        vars(self).update(state)
+
+    @cached_property
+    def departures(self) -> Any:
+        """`exceptions` less `usual`, at the same entries."""
+        departures = self.exceptions.copy()
+        departures.data -= np.broadcast_to(self.usual, self.shape)[departures.tocoo().coords]
+        return departures
 
     def weights_patch(self, rows: slice, columns: slice) -> Array:
-        known: Array = 1 - self.gaps.patch(rows, columns)
-        return known if self.weights is None else known * self.weights[rows, columns]
+        from mfkit.data.stores import _kernels
+
+        patch = np.array(np.broadcast_to(self.usual, self.shape)[rows, columns], order="C")
+        arrays = self.exceptions.indptr, self.exceptions.indices, self.exceptions.data
+        _kernels.scatter(*arrays, rows.start, columns.start, patch)
+        return patch
 
     def as_given(self) -> tuple[Any, Any]:
-        weights = None if self.weights is None else unbroadcast(self.weights)
-        return self.matrix + np.nan * self.gaps.matrix, weights
+        if self.exceptions.data.any():
+            return self.matrix, SparseWeights(self.exceptions, float(self.usual[0, 0]))
+        values, gaps = self.matrix.copy(), self.exceptions.tocoo()
+        if scipy.sparse.issparse(values):
+            values = values + scipy.sparse.coo_array((np.nan + gaps.data, gaps.coords), self.shape)
+        else:
+            values[gaps.coords] = np.nan
+        return values, None if self.usual.size == 1 == self.usual[0, 0] else self.usual
 
     def known_counts(self, side: int) -> Array:
-        counts: Any = self.shape[1 - side]
-        if self.weights is not None:
-            compact = unbroadcast(self.weights)
-            counts = np.count_nonzero(compact, axis=1 - side) * (counts // compact.shape[1 - side])
-        return np.asarray(counts - self.gaps.matrix.sum(axis=1 - side, dtype=int))
+        return self._counts[side]
+
+    @cached_property
+    def _counts(self) -> list[Array]:
+        return [self._count(side) for side in (0, 1)]
+
+    def _count(self, side: int) -> Array:
+        repeats = self.shape[1 - side] // self.usual.shape[1 - side]
+        counts = np.count_nonzero(self.usual, axis=1 - side) * repeats
+        lines = self.exceptions.tocoo().coords[side]
+        changes = 1.0 * (self.exceptions.data > 0) - (self.exceptions.data > self.departures.data)
+        return np.asarray(counts + np.bincount(lines, changes, self.shape[side]).astype(int))
 
 
-def unbroadcast(array: Array) -> Array:
-    """Return the one row or column that a broadcast array repeats, or else the array."""
-    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+GappedData = MostlyEvenData  # the name in pickles of an earlier release

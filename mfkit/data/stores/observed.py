@@ -53,6 +53,10 @@ class ObservedData(CompressedData):
     def as_given(self) -> tuple[Any, Any]:
         return self.matrix, None if self.weights is None else self.weight_matrix
 
+    def by_side(self, side: int) -> tuple[Any, Array | None]:
+        """Return the CSR array with a row for each line of `side`, and its entries' weights."""
+        return (self.transposed, self._weights_by_column) if side else (self.matrix, self.weights)
+
     def with_gaps(self) -> Array:
         table = np.full(self.shape, np.nan, self.dtype)
         table[self.matrix.tocoo().coords] = self.matrix.data
@@ -69,8 +73,7 @@ class ObservedData(CompressedData):
         other: Sequence[Array],
         finish: Callable[[tuple[Any, ...], slice], _T],
     ) -> list[_T]:
-        matrix = self.transposed if side else self.matrix
-        weights = self._weights_by_column if side else self.weights
+        matrix, weights = self.by_side(side)
         rank, embeddings = len(other[0]), [embed(y, self.dtype) for y in other]
         per_row = min(rank**2, _STRIP_NUMBERS // 128)
 
@@ -125,9 +128,12 @@ class _SparseTile(Tile):
         return predicted
 
     def pull(self, entries: Array, other: Array) -> Array:
+        return self.pull_weighted(self.weighted(entries), other)
+
+    def pull_weighted(self, entries: Array, other: Array) -> Array:
         (rank, count), out = self._shape, np.empty(self._shape, other.dtype)
         width = panel_width(rank, other.dtype)
-        _kernels.product(*self._pattern, self.weighted(entries), other, out, 0, count, width)
+        _kernels.product(*self._pattern, entries, other, out, 0, count, width)
         return out
 
     def grams(self, entries: Array | None, other: Array) -> Array:

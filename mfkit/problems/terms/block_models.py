@@ -202,5 +202,9 @@ class _Mixed(_Composed):
             lambda strip, at: improve(self.linear.quadratic(strip, self.offset, at), at),
         )
 
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        base = self.base.approximated(self._side(x)) if self.linear.scales is None else None
+        return base and self.linear.quadratic(base, self.offset, slice(None))
+
     def simplified(self, x: Array) -> Model:
         return _mixed(self.base.simplified(self._side(x)), self.linear, self.offset)

@@ -86,5 +86,13 @@ class _Summed(Model):
     def simplified(self, x: Array) -> Model:
         return weighted_sum([(weight, model.simplified(x)) for weight, model in self.parts])
 
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        parts = []
+        for weight, model in self.parts:
+            if (part := model.approximated(x)) is None:
+                return None
+            parts.append((weight, part))
+        return _add_quadratics(parts)
+
     def transposed(self) -> Model:
         return weighted_sum([(weight, model.transposed()) for weight, model in self.parts])

@@ -1,0 +1,165 @@
+"""What is computed on one tile. A job holds no data, so it can run wherever a tile is.
+
+The built-in losses take compiled shortcuts, which give what their own methods give.
+"""
+
+import math
+from typing import Any, cast
+
+import numpy as np
+
+from mfkit.core import Array, Loss, epsilon, inner
+from mfkit.data import Tile
+from mfkit.data.base import Job
+from mfkit.losses import BetaDivergence, Huber, Logistic, Squared
+from mfkit.support.errors import call_part
+
+# Where the loss is flat or concave, Newton's method keeps this share of the safe curvature.
+_LEAST_CURVATURE = 1e-4
+
+
+def guarded(
+    job: Job,
+    loss: Loss,
+    constants: tuple[float, ...],
+    filler: float | None,
+    tile: Tile,
+    *parts: Array,
+) -> tuple[Any, ...]:
+    """Run a job with the loss cut to the tile, and name the loss if it fails."""
+    if filler is not None and tile.weights is not None:
+        # The zeros that stand for gaps may lie outside the loss's domain, and 0 · NaN is NaN.
+        tile.values = np.where(tile.weights > 0, tile.values, filler)
+    return call_part(loss, job, loss.cut(tile.cut), *constants, tile, *parts)
+
+
+def _kernels() -> Any:
+    from mfkit.fits import _kernels  # brings numba, which is slow to import
+
+    return _kernels
+
+
+def _limit(loss: Loss) -> float | None:
+    """Return where the derivative of the squared or the Huber loss is clipped; else None."""
+    if type(loss) is Huber and not loss.array_parameters():
+        return float(loss.delta)
+    return math.inf if type(loss) is Squared else None
+
+
+def _flat(tile: Tile, predicted: Array) -> tuple[Array, Array, Array | None]:
+    weights = tile.compact_weights
+    return tile.values.ravel(), predicted.reshape(-1), None if weights is None else weights.ravel()
+
+
+def _odds(predicted: Array) -> Array:
+    odds = np.empty_like(predicted)
+    _kernels().negated_sizes(predicted, odds)
+    return np.asarray(np.exp(odds, out=odds))
+
+
+def _ratios(tile: Tile, predicted: Array, *, positive: bool) -> Array:
+    out, tiny = np.empty_like(predicted), float(np.finfo(predicted.dtype).tiny)
+    floors = epsilon(out.dtype), tiny**0.75, tiny * positive
+    _kernels().ratios(tile.values.ravel(), predicted.ravel(), *floors, out.reshape(-1))
+    return out
+
+
+def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    """Return the loss and the squared error."""
+    predicted = tile.predict(x, y)
+    if limit := _limit(loss):
+        return cast(tuple[float, float], _kernels().huber_totals(*_flat(tile, predicted), limit))
+    if type(loss) is Logistic and tile.weights is None:
+        flat = predicted.ravel()
+        return cast(
+            tuple[float, float], _kernels().logistic_totals(tile.values.ravel(), flat, _odds(flat))
+        )
+    return loss.totals(tile.values, predicted, tile.weights)
+
+
+def stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    """Return what the visited entries add to the totals that all-zero data would have."""
+    predicted = tile.predict(x, y)
+    if type(loss) is BetaDivergence:
+        logarithms = _ratios(tile, predicted, positive=True).ravel()
+        arrays = tile.values.ravel(), predicted.ravel(), np.log(logarithms, out=logarithms)
+        cost, error = _kernels().divergence_totals(*arrays)
+        return cost, error
+    cost, error = loss.totals(tile.values, predicted, None)
+    return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
+
+
+def gradient(loss: Loss, slope: float, tile: Tile, x: Array, *ys: Array) -> tuple[Array]:
+    """Take the derivative at the first of `ys`, and its product with the last."""
+    predicted = tile.predict(x, ys[0])
+    if limit := _limit(loss):
+        _kernels().clipped_residuals(*_flat(tile, predicted), limit)
+    elif type(loss) is Logistic:
+        observed, flat, weights = _flat(tile, predicted)
+        _kernels().logistic_residuals(observed, flat, _odds(flat), weights)
+    else:
+        entries = loss.derivative(tile.values, predicted)
+        predicted = tile.weighted(entries - slope if slope else entries)
+    return (tile.pull_weighted(predicted, ys[-1]),)
+
+
+def gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, ...]:
+    """Return the falling part of the gradient and, unless it is `slope`, the rising part."""
+    predicted = tile.predict(x, y)
+    if slope and type(loss) is BetaDivergence:
+        return (tile.pull(_ratios(tile, predicted, positive=False), y),)
+    rising, falling = loss.derivative_parts(tile.values, predicted)
+    return tuple(tile.pull(part, y) for part in ([falling] if slope else [falling, rising]))
+
+
+def line_costs(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
+    """Return the loss of each line."""
+    predicted = tile.predict(x, y)
+    costs = loss.value(tile.values, predicted)
+    return (tile.line_sums(costs - slope * predicted if slope else costs),)
+
+
+def overlap(tile: Tile, x: Array, y: Array) -> tuple[float, float]:
+    """Return the weighted sums of the prediction times the data, and times itself."""
+    predicted = tile.predict(x, y)
+    weighted = tile.weighted(predicted)
+    return inner(weighted, tile.values), inner(weighted, predicted)
+
+
+def slack_change(loss: Loss, curvature: float, tile: Tile, x: Array, y: Array) -> tuple[float]:
+    """Return how far the slack's squared norm exceeds the prediction's."""
+    predicted = tile.predict(x, y)
+    slope = tile.weighted(loss.derivative(tile.values, predicted))
+    return (inner(slope, slope) / curvature**2 - 2 * inner(slope, predicted) / curvature,)
+
+
+def hessian(
+    loss: Loss, slope: float, tile: Tile, x: Array, direction: Array, y: Array
+) -> tuple[Array]:
+    """Return the Hessian's product with a direction."""
+    entries = tile.predict(direction, y)
+    if type(loss) is not Squared:
+        entries *= loss.second_derivative(tile.values, tile.predict(x, y))
+    return (tile.pull(entries, y),)
+
+
+def quadratic(
+    loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array
+) -> tuple[Array, Array]:
+    """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
+    if type(loss) is Squared:
+        return tile.grams(None, y), tile.pull(tile.values, y)
+    predicted = tile.predict(x, y)
+    curvature = loss.curvature(tile.values, predicted)
+    if newton:
+        second = loss.second_derivative(tile.values, predicted)
+        curvature = np.maximum(second, _LEAST_CURVATURE * curvature)
+    grams = tile.grams(curvature, y)
+    return grams, tile.pull(loss.derivative(tile.values, predicted) - slope, y)
+
+
+def steepest_grams(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[Array]:
+    """Return Gram matrices that bound the curvature."""
+    if loss.bound is not None:
+        return (loss.bound * tile.grams(None, y),)
+    return (tile.grams(loss.curvature(tile.values, tile.predict(x, y)), y),)

@@ -1,0 +1,166 @@
+"""Conjugate gradients on each column, for least squares over listed entries."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.compiled import (
+    Width,
+    add_scaled,
+    dot,
+    inline,
+    kernel,
+    lanes,
+    load,
+    prefetch,
+    store,
+    zeros,
+)
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Listed,
+    Model,
+    Problem,
+    Update,
+    check_count,
+    map_shards,
+    split,
+)
+from mfkit_standard.anls import ANLS
+
+# Below this many multiply-adds for all Gram matrices, exact solves cost less than the detour.
+_LEAST_WORK = 10**7
+# Embeddings are fetched this many entries before they are needed.
+_AHEAD = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListedConjugateGradient(Update):
+    """A few conjugate gradient steps on each column (Takács, Pilászy and Tikk), under `L2`.
+
+    They never form a column's Gram matrix. They are preconditioned by the one that it would have
+    if its entries were spread evenly. A model that lists no entries is solved exactly.
+
+    Parameters
+    ----------
+    steps : int
+    """
+
+    steps: int = 2
+
+    name = "listed-conjugate-gradient"
+
+    def __post_init__(self) -> None:
+        check_count("steps", self.steps)
+
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        form = block.closed_form
+        return form is not None and form.l2 > 0 and form == ClosedForm(l2=form.l2)
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        listed = model.listed(x)
+        if listed is None or listed.values.nnz * len(x) ** 2 < _LEAST_WORK:
+            return ANLS().apply(model, block, x, None)
+        assert block.closed_form is not None
+        return self._solve(listed, block.closed_form.l2)
+
+    def _solve(self, model: Listed, l2: float) -> Array:
+        (rank, length), free, dtype = model.whole.shape, model.free, model.whole.dtype
+        line = 64 // dtype.itemsize
+        width, gram = -(-rank // line) * line, (model.other @ model.other.T).astype(np.float64)
+        # In the eigenvectors of the free components' Gram matrix, the preconditioner is diagonal.
+        spectrum, basis, moves = np.zeros(width), np.eye(rank, width), np.zeros(width, dtype)
+        spectrum[free], basis[np.ix_(free, free)] = np.linalg.eigh(gram[np.ix_(free, free)])
+        spectrum, basis, moves[free] = np.maximum(spectrum, 0), basis.astype(dtype), 1
+        x, embeddings = model.whole.T @ basis, model.other.T @ basis
+        if model.cross is None:
+            residuals = -l2 * x
+        else:
+            residuals = (
+                model.cross - (model.shared * gram).astype(dtype) @ model.whole
+            ).T @ basis - l2 * x
+        values = model.values
+        diagonals = np.array(
+            [moves, model.shared * spectrum + l2, spectrum / len(embeddings)], dtype
+        )
+        arrays = values.indptr, values.indices, values.data, model.weights, embeddings, diagonals
+        count = len(split(length, 8.0 * (self.steps + 1) * rank * values.nnz)) - 1
+        cost = values.indptr + 8 * np.arange(length + 1)
+        edges = np.searchsorted(cost, np.linspace(0, cost[-1], count + 1)).tolist()
+        map_shards(
+            lambda a, b: _steps(*arrays, residuals, x, self.steps, lanes(width), a, b), edges
+        )
+        return np.asarray(basis[free] @ x.T)
+
+
+@inline
+def _bend(
+    indices: Array, weights: Any, embeddings: Array, begin: Any, end: Any, work: Array, width: Width
+) -> None:
+    """Write ``Σ weight · ⟨direction, y⟩ y`` to row 1 of `work`, whose row 0 is the direction."""
+    direction, total = load(work, 0, 0, width), zeros(work, width)
+    for j in range(begin, end):
+        y = load(embeddings, indices[j], 0, width)
+        total = add_scaled(
+            total, dot(direction, y) if weights is None else weights[j] * dot(direction, y), y
+        )
+    store(work, 1, 0, total)
+
+
+@kernel
+def _steps(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    weights: Any,
+    embeddings: Array,
+    diagonals: Array,
+    residuals: Array,
+    x: Array,
+    steps: int,
+    width: Width,
+    start: int,
+    stop: int,
+) -> None:
+    """Improve rows of `x` in place. `residuals` holds the negative gradient of the unlisted part.
+
+    The rows of `diagonals` mark the free components, and give the curvature of the unlisted part
+    and that of a typical entry.
+    """
+    size, last = len(width), np.uintp(max(len(indices) - 1, 0))
+    work = np.empty((2, size), x.dtype)
+    residual, inverse = np.empty(size), np.empty(size)
+    for row in range(start, stop):
+        begin, end = np.uintp(indptr[row]), np.uintp(indptr[row + 1])
+        own, total, mass = load(x, row, 0, width), load(residuals, row, 0, width), 0.0
+        for j in range(begin, end):
+            prefetch(embeddings, indices[min(j + np.uintp(_AHEAD), last)], 0, width)
+            y = load(embeddings, indices[j], 0, width)
+            error = values[j] - dot(own, y)
+            total = add_scaled(total, error if weights is None else weights[j] * error, y)
+            mass += 1.0 if weights is None else weights[j]
+        store(work, 1, 0, total)
+        size_now = 0.0
+        for k in range(size):
+            residual[k] = work[1, k]
+            inverse[k] = diagonals[0, k] / (diagonals[1, k] + max(mass, 0.0) * diagonals[2, k])
+            work[0, k] = inverse[k] * residual[k]
+            size_now += inverse[k] * residual[k] * residual[k]
+        for _ in range(steps):
+            _bend(indices, weights, embeddings, begin, end, work, width)
+            curvature = 0.0
+            for k in range(size):
+                work[1, k] += diagonals[1, k] * work[0, k]
+                curvature += np.float64(work[0, k]) * work[1, k]
+            if not curvature > 0:
+                break
+            length, size_before, size_now = size_now / curvature, size_now, 0.0
+            for k in range(size):
+                x[row, k] += length * work[0, k]
+                residual[k] -= length * work[1, k]
+                size_now += inverse[k] * residual[k] * residual[k]
+            for k in range(size):
+                work[0, k] = inverse[k] * residual[k] + size_now / size_before * work[0, k]

@@ -1,0 +1,98 @@
+"""Coordinate descent on the simplex, which moves weight from one component to another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit import NonNegative, Simplex
+from mfkit.compiled import kernel
+from mfkit.core import (
+    Array,
+    Block,
+    Model,
+    Problem,
+    QuadraticModel,
+    Update,
+    check_number,
+    map_shards,
+    split,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairwiseCoordinates(Update):
+    """For `Simplex` per embedding: Platt's sequential minimal optimisation, in each column.
+
+    Each step takes weight from the component with the steepest slope to the one that gains most.
+
+    Parameters
+    ----------
+    enough : float
+        A column is done once a step gains less than this fraction of its first one.
+    """
+
+    enough: float = 0.003
+
+    name = "pairwise"
+
+    def __post_init__(self) -> None:
+        check_number("enough", self.enough, 0, 1)
+
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        rest = [term for term in block.regularizer.terms if term != NonNegative()]
+        return len(rest) == 1 and type(rest[0]) is Simplex and rest[0].per == "embedding"
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        spare = any(getattr(term, "at_most", False) for term in block.regularizer.terms)
+        return model.by_columns(x, lambda strip, at: self._descend(strip, x[:, at], spare))
+
+    def _descend(self, model: QuadraticModel, x: Array, spare: bool) -> Array:
+        rank, slopes, grams = len(x), model.gradient(x), model.gram.reshape(-1, len(x), len(x))
+        if spare:  # what a column leaves unused is one more component, which costs nothing
+            x = np.vstack([x, np.maximum(1 - x.sum(axis=0), 0)])
+            slopes, grams = (
+                np.pad(slopes, ((0, 1), (0, 0))),
+                np.pad(grams, ((0, 0), (0, 1), (0, 1))),
+            )
+        out, edges = (
+            x.copy(),
+            split(x.shape[1], 100 * rank * x.size) if model.shared else [0, x.shape[1]],
+        )
+        map_shards(lambda a, b: _descend(grams, slopes, out, self.enough, a, b), edges)
+        return out[:rank]
+
+
+@kernel
+def _descend(grams: Array, slopes: Array, out: Array, enough: float, start: int, stop: int) -> None:
+    rank = len(out)
+    x, slope, gains, diagonal = np.empty(rank), np.empty(rank), np.empty(rank), np.empty(rank)
+    for column in range(start, stop):
+        gram = grams[column % len(grams)]
+        for k in range(rank):
+            x[k], slope[k], diagonal[k] = out[k, column], slopes[k, column], gram[k, k]
+        first = 0.0
+        for _ in range(3 * rank):
+            giver, steepest = 0, -np.inf
+            for k in range(rank):
+                if x[k] > 0 and slope[k] > steepest:
+                    giver, steepest = k, slope[k]
+            row, own = gram[giver], diagonal[giver]
+            for k in range(rank):
+                fall = max(steepest - slope[k], 0.0)
+                gains[k] = (
+                    fall * fall / (abs(own + diagonal[k] - 2 * row[k]) + 1e-12 * own + 1e-200)
+                )
+            taker = np.argmax(gains)
+            first = first or gains[taker]
+            if gains[taker] <= enough * first:
+                break
+            amount = min(gains[taker] / (steepest - slope[taker]), x[giver])
+            x[giver] -= amount
+            x[taker] += amount
+            other = gram[taker]
+            for k in range(rank):
+                slope[k] += amount * (other[k] - row[k])
+        total = x.sum()
+        for k in range(rank):
+            out[k, column] = x[k] / total
