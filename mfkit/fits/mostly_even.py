@@ -50,8 +50,7 @@ class MostlyEvenFit(EntrywiseFit):
 
         super().__init__(data, Squared())
         usual, listed = data.usual, data.exceptions
-        #: The weights of the rows and of the columns. At least one of them is a single 1.
-        #: single.
+        #: The weights of the rows and of the columns. At least one is a single 1.
         self.lines = (
             [usual[:, 0], np.ones(1, data.dtype)]
             if usual.shape[1] == 1
@@ -80,7 +79,7 @@ class MostlyEvenFit(EntrywiseFit):
         return model if scale == 1 else QuadraticModel(scale * model.gram, scale * model.cross)
 
     def _even_overlap(self, point: Point, lines: list[Array]) -> tuple[float, float]:
-        """`overlap` under the weights `lines`, from a product that a sweep has made or will need."""
+        """`overlap` under the weights `lines`, from a product that a sweep also needs."""
         made = point.remembers(0, (self, 1, len(lines[0]) == 1 or id(lines[0])))
         index = 1 if made or (len(lines[1]) > 1 and lines is not self.lines) else 0
         model, x = self.even(point, index, lines[1 - index]), point[index]

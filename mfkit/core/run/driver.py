@@ -116,7 +116,8 @@ class Run:
             elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now):
                 if status := self._verdict(tol):
                     return status
-                settled_since = n_iter + WINDOW
+                # A nonmonotone solver may have come to rest above its best point.
+                point, settled_since = self.best[0], n_iter + WINDOW
         return Status.MAX_ITER
 
     def _verdict(self, tol: float) -> Status | None:
