@@ -1,17 +1,38 @@
 """What a plugin needs to write compiled kernels. Importing this module loads numba."""
 
+from mfkit.support.arrays import aligned
+from mfkit.support.elementary import exp, log, log1p
 from mfkit.support.kernels import inline, kernel
-from mfkit.support.lanes import Width, add_scaled, dot, lanes, load, prefetch, store, zeros
+from mfkit.support.lanes import (
+    Width,
+    add_product,
+    add_scaled,
+    clip,
+    dot,
+    lanes,
+    load,
+    prefetch,
+    store,
+    sum_lanes,
+    zeros,
+)
 
 __all__ = [
     "Width",
+    "add_product",
     "add_scaled",
+    "aligned",
+    "clip",
     "dot",
+    "exp",
     "inline",
     "kernel",
     "lanes",
     "load",
+    "log",
+    "log1p",
     "prefetch",
     "store",
+    "sum_lanes",
     "zeros",
 ]

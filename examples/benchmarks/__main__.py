@@ -5,7 +5,17 @@ import warnings
 
 import threadpoolctl
 
-from examples.benchmarks import applications, cluster, footprint, models, races, sizes
+from examples.benchmarks import (
+    applications,
+    cluster,
+    footprint,
+    growth,
+    models,
+    paths,
+    races,
+    ratings,
+    sizes,
+)
 from examples.report import run
 
 if __name__ == "__main__":
@@ -19,8 +29,14 @@ if __name__ == "__main__":
     run(
         *(races.double, races.single, races.defaults, races.small, races.curves),
         *(races.rcppml, races.counts, applications.completion, applications.clustering),
+        *(
+            ratings.completion_in_r,
+            ratings.implicit_feedback,
+            paths.against_baseline,
+            paths.path_costs,
+        ),
         *(models.iterations, models.integration),
-        *(sizes.limit, sizes.growth, sizes.memory, sizes.relu_products, sizes.overhead),
+        *(sizes.limit, growth.growth, sizes.memory, sizes.relu_products, sizes.overhead),
         *(
             footprint.footprint,
             cluster.larger_than_memory,

@@ -15,15 +15,21 @@ data = scipy.sparse.random_array((200, 100), density=0.2, rng=0)
 problem = mfkit.Factorization(data, 5, left=NonNegative() + TopK(20), right=NonNegative())
 t = time.time(); mfkit.solve(problem, seed=0); print(round(time.time() - t, 1))
 """
+# The peak is reset after the imports, the loading of the data, and a tiny fit that loads the code.
 TDT2 = """
-from examples import datasets, report
+import pathlib, re
+from examples import datasets
+from {} import NMF
+def megabytes(name):
+    status = pathlib.Path("/proc/self/status").read_text()
+    return int(re.search(name + r":\\s*(\\d+)", status)[1]) * 1024 / 1e6
 data = datasets.labelled("TDT2")[0]
-{}
-print(report.peak_megabytes())
+NMF(30, max_iter=3).fit(data[:60, :2000])
+pathlib.Path("/proc/self/clear_refs").write_text("5")
+before = megabytes("VmRSS")
+NMF(30, random_state=0).fit(data)
+print(round(before), round(megabytes("VmHWM") - before))
 """
-OURS = """import mfkit
-mfkit.solve(mfkit.Factorization(data, 30, left="nonnegative", right="nonnegative"))"""
-THEIRS = "from sklearn.decomposition import NMF; NMF(30, max_iter=20).fit(data)"
 
 
 def run(code, **variables):
@@ -36,8 +42,11 @@ def rows():
     with tempfile.TemporaryDirectory() as empty:
         yield "first solve with no cache, s", run(FIRST_RUN, NUMBA_CACHE_DIR=empty), ""
         yield "first solve from the cache, s", run(FIRST_RUN, NUMBA_CACHE_DIR=empty), ""
-        peaks = (run(TDT2.format(code), NUMBA_CACHE_DIR=empty) for code in (OURS, THEIRS))
-        yield "peak memory on TDT2 at rank 30, MB", *peaks
+    if sys.platform == "linux":
+        run(TDT2.format("mfkit"))  # compile
+        own, peer = (run(TDT2.format(name)).split() for name in ("mfkit", "sklearn.decomposition"))
+        yield "imports and TDT2, MB", own[0], peer[0]
+        yield "peak above that in `NMF(30).fit`, MB", own[1], peer[1]
 
 
 def footprint():

@@ -28,7 +28,8 @@ CASES = {
     "log1p of pbmc": (lambda: datasets.pbmc().log1p(), 20),
 }
 #: Cheap products: short text, and a low rank.
-LIGHT_CASES = {"bbc": (datasets.bbc, 20), "CBCL, low rank": (datasets.cbcl, 10)}
+LIGHT_CASES = [*(("bbc", datasets.bbc, rank) for rank in (10, 20, 40)), ("CBCL", datasets.cbcl, 10)]
+ALL_CASES = [(name, *case) for name, case in CASES.items()] + LIGHT_CASES
 R_PROGRAM = """
 arguments <- commandArgs(TRUE); setwd(arguments[1]); library(Matrix); library(RcppML)
 data <- readRDS("data.rds"); setRcppMLthreads(as.integer(arguments[4]))
@@ -102,8 +103,7 @@ def race(name, data, rank, peer=scikit_learn_to_goal, loss="squared"):
 
 
 def double():
-    cases = CASES | LIGHT_CASES
-    table(HEADER, (race(name, load(), rank) for name, (load, rank) in cases.items()))
+    table(HEADER, (race(name, load(), rank) for name, load, rank in ALL_CASES))
 
 
 def single():
@@ -118,18 +118,28 @@ def small():
 
 
 def defaults():
-    """Both libraries' NMF with nothing set but the rank, and each stopping when it likes."""
+    """Both libraries' `NMF(rank).fit`. The target is the error at which scikit-learn's stops."""
 
     def row(name, data, rank):
-        mfkit.NMF(rank, max_iter=2).fit(data)  # compile
-        cells = []
-        for kind in (NMF, mfkit.NMF):
-            left, seconds = timed((model := kind(rank, random_state=0)).fit_transform, data)
-            cells += [f"{seconds:.2f}", f"{frobenius(data, left, model.components_):.4f}"]
-        return name, *cells
+        def fit(kind, seed, **options):
+            model = kind(rank, random_state=seed, **options)
+            left, seconds = timed(model.fit_transform, data)
+            return seconds, frobenius(data, left, model.components_), model.n_iter_
 
-    header = ["data", "scikit-learn, s", "error", "mfkit, s", "error"]
-    table(header, (row(name, load(), rank) for name, (load, rank) in CASES.items()))
+        def time_to(kind, seed, goal, most):
+            count = fewest(lambda count: fit(kind, seed, max_iter=count)[1] <= goal, most)
+            return fit(kind, seed, max_iter=count)[0] if count <= most else np.inf
+
+        mfkit.NMF(rank, max_iter=2).fit(data)  # compile
+        theirs, ours = (fit(kind, 0) for kind in (NMF, mfkit.NMF))
+        pairs = (NMF, theirs[2]), (mfkit.NMF, ours[2])
+        times = [time_to(kind, 0, 1.001 * theirs[1], most) for kind, most in pairs]
+        whole = (text for s, error, _ in (theirs, ours) for text in (f"{s:.2f}", f"{error:.4f}"))
+        return name, rank, *(f"{seconds:.2f}" for seconds in times), *whole
+
+    header = ["data", "rank", "scikit-learn to the target, s", "mfkit to the target, s"]
+    header += ["scikit-learn's whole fit, s", "error", "mfkit's whole fit, s", "error"]
+    table(header, (row(name, load(), rank) for name, load, rank in ALL_CASES))
 
 
 def counts():

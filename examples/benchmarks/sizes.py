@@ -1,13 +1,12 @@
 """Memory and time on large problems, each in a process of its own, and the driver's overhead."""
 
-import tracemalloc
-
 import numpy as np
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import mfkit
 from examples import datasets
+from examples.benchmarks.paths import log_cosh
 from examples.report import in_own_process, peak_megabytes, table, timed
 
 RUNS = 5
@@ -43,6 +42,22 @@ def relu_case():
     return "ReLU, TDT2, rank 30", per_iteration(problem, count=3)
 
 
+def own_loss_case():
+    problem = mfkit.Factorization(
+        random_entries((6000, 6000), 360_000),
+        20,
+        loss=log_cosh,
+        left="nonnegative",
+        right="nonnegative",
+    )
+    return "a user's log cosh, sparse 6000 × 6000, rank 20", per_iteration(problem)
+
+
+def sources_case():
+    problem = mfkit.HeterogeneousFactorization(np.random.default_rng(0).random((100, 100, 60)), 3)
+    return "100 sources of 100 × 60, ranks 3 and 3", per_iteration(problem, count=20)
+
+
 def measured(case, *arguments):
     label, seconds = case(*arguments)
     return label, f"{seconds:.3f}", peak_megabytes()
@@ -56,6 +71,8 @@ def memory():
         (observed_case, 10_000, 1_000_000),
         (observed_case, 100_000, 10_000_000),
         (relu_case,),
+        (own_loss_case,),
+        (sources_case,),
     ]
     table(["problem", "s per iteration", "peak MB"], (in_own_process(measured, *c) for c in cases))
 
@@ -96,41 +113,6 @@ def limit():
     }
     header = ["data", "iteration, ms", "over its products in BLAS", "speed-up of two cores"]
     table([*header, "range", "BLAS's own speed-up"], (row(*case) for case in cases.items()))
-
-
-def grown(kind):
-    """Return how an iteration's time grows, and the memory of the problem and its solve."""
-    random = np.random.default_rng(0)
-
-    def build(scale):
-        if kind == "dense rows":
-            return nmf(random.random((2000 * scale, 2000)), 20)
-        if kind == "sources":
-            return mfkit.HeterogeneousFactorization(random.random((50 * scale, 100, 60)), 3)
-        if kind == "graph edges":
-            half = random_entries((50_000 * scale,) * 2, 500_000 * scale)
-            return mfkit.SymmetricFactorization(half + half.T, 20, regularizer="nonnegative")
-        if kind == "ReLU rows":
-            return mfkit.ReLUFactorization(random_entries((2000 * scale, 2000), 10**5 * scale), 20)
-        entries = random_entries((20_000 * scale, 10_000), 500_000 * scale)
-        return nmf(mfkit.Observed(entries) if kind == "known entries" else entries, 20)
-
-    def peak(scale):
-        tracemalloc.start()
-        mfkit.solve(build(scale), max_iter=2)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
-    small, large = build(1), build(10)
-    times = np.median([per_iteration(large) / per_iteration(small) for _ in range(RUNS)])
-    return times, peak(10) / peak(1)
-
-
-def growth():
-    kinds = ["dense rows", "sparse rows", "known entries", "graph edges", "ReLU rows", "sources"]
-    rows = ((kind, *np.round(grown(kind), 1)) for kind in kinds)
-    table(["ten times the", "time per iteration grows", "memory grows"], rows)
 
 
 def relu_products():

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mfkit.core.discovery import registry
-from mfkit.support import derivatives
 from mfkit.support.arrays import Array, inner
 from mfkit.support.errors import PartError, call_part
+from mfkit.support.formulas import entrywise
 from mfkit.support.options import Part
 
 
@@ -60,12 +60,11 @@ class Loss(Part, ABC):
 
     def derivative(self, observed: Array, predicted: Array) -> Array:
         """Return the derivative of `value` in `predicted`, as a new array."""
-        return derivatives.gradient(lambda x: self.value(observed, x), predicted)
+        return entrywise(self.value, observed, predicted, order=1)
 
     def second_derivative(self, observed: Array, predicted: Array) -> Array:
         """Return the derivative of `derivative`."""
-        ones = np.ones_like(predicted)
-        return derivatives.hessian(lambda x: self.value(observed, x), predicted)(ones)
+        return entrywise(self.value, observed, predicted, order=2)
 
     def curvature(self, observed: Array, predicted: Array) -> Array:
         """Return the curvature of a parabola that touches the loss; given a `bound`, from above."""
@@ -91,7 +90,8 @@ class Loss(Part, ABC):
         self, observed: Array, predicted: Array, weights: Array | None
     ) -> tuple[float, float]:
         """Return the weighted sum of `value`, and the squared error of entries with a weight."""
-        costs, errors = self.value(observed, predicted), self.expected(predicted) - observed
+        costs = entrywise(self.value, observed, predicted)
+        errors = self.expected(predicted) - observed
         if weights is not None:
             costs, errors = costs * weights, errors * (weights > 0)
         return float(costs.sum(dtype=np.float64)), inner(errors, errors)
@@ -99,7 +99,7 @@ class Loss(Part, ABC):
     def array_parameters(self) -> dict[str, Any]:
         """Return those of the `broadcast_parameters` that are arrays and not numbers."""
         values = {name: getattr(self, name) for name in self.broadcast_parameters}
-        return {name: value for name, value in values.items() if np.ndim(value)}
+        return {k: v for k, v in values.items() if not isinstance(v, float) and np.ndim(v)}
 
     def cut(self, part_of: Callable[[Any], Array]) -> "Loss":
         """Return this loss for some entries, given the function that cuts an array to them."""

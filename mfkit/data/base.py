@@ -22,6 +22,8 @@ Job: TypeAlias = Callable[..., tuple[Any, ...]]
 
 # A tile of this size stays in cache, and is large enough for BLAS.
 _STRIP, _TILE_ENTRIES = 256, 2**17
+# A tile may be this narrow if that makes it contiguous.
+_FEWEST_LINES = 48
 
 
 class Data(ABC):
@@ -155,16 +157,46 @@ class Data(ABC):
             )
             return finish(add_up(sums), strip)
 
-        width = max(_STRIP, _TILE_ENTRIES // depth)
+        width = max(
+            _FEWEST_LINES if self._contiguous_side == side else _STRIP, _TILE_ENTRIES // depth
+        )
         shards = map_shards(
             lambda start, stop: [visit(strip) for strip in _even_slices(start, stop, width)],
-            split(length, (2.0 * len(other[0]) + 30) * length * depth),
+            split(length, _work(other, self.shape)),
         )
         return [outcome for shard in shards for outcome in shard]
 
+    def gather(
+        self, side: int, job: Job, own: Sequence[Array], other: Sequence[Array]
+    ) -> list[Array]:
+        """Return the ``(rank, length)`` arrays that `job` sums, as `map_strips` would in strips."""
+        length, depth = self.shape[side], self.shape[1 - side]
+        if self._contiguous_side != 1 - side or length > _TILE_ENTRIES // _FEWEST_LINES:
+            strips = self.map_strips(side, job, own, other, lambda sums, strip: sums)
+            return [np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)]
+
+        # Tiles that span the whole side are contiguous, so they need no copy.
+        def shard(start: int, stop: int) -> tuple[Any, ...]:
+            return add_up(
+                job(self._tile(side, slice(0, length), at), *own, *(y[:, at] for y in other))
+                for at in _even_slices(start, stop, _TILE_ENTRIES // length)
+            )
+
+        sums = add_up(map_shards(shard, split(depth, _work(other, self.shape))))
+        return [np.ascontiguousarray(each) for each in sums]
+
     def total(self, job: Job, left: Array, right: Array) -> tuple[Any, ...]:
-        """Return the sums of ``job(tile, left, right)`` over all tiles."""
-        return add_up(self.map_strips(0, job, [left], [right], lambda sums, strip: sums))
+        """Return the sums of ``job(tile, own, other)`` over all tiles. Either side may be own."""
+        side = self._contiguous_side or 0
+        own, other = (right, left) if side else (left, right)
+        return add_up(self.map_strips(side, job, [own], [other], lambda sums, strip: sums))
+
+    @property
+    def _contiguous_side(self) -> int | None:
+        """The side whose lines each lie in one piece in a dense array."""
+        if not isinstance(self.matrix, np.ndarray):
+            return None
+        return int(self.matrix.strides[0] < self.matrix.strides[1])
 
     @cached_property
     def sample(self) -> tuple[Tile, tuple[Array, Array]]:
@@ -190,6 +222,11 @@ class Data(ABC):
 def add_up(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
     """Add tuples entry by entry."""
     return functools.reduce(lambda a, b: tuple(map(operator.add, a, b)), terms)
+
+
+def _work(factors: Sequence[Array], shape: tuple[int, int]) -> float:
+    """Return about how many operations a job takes on all entries."""
+    return (2.0 * len(factors[0]) + 30) * shape[0] * shape[1]
 
 
 def _even_slices(start: int, stop: int, most: int) -> list[slice]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.compiled import Width, kernel, lanes
-from mfkit.support.arrays import Array
+from mfkit.support.arrays import Array, aligned
 from mfkit.support.threads import map_shards, split
 
 # Sums for this many bytes of components fit in the vector registers.
@@ -18,7 +18,7 @@ _MOVE_COST = 32
 def embed(x: Array, dtype: np.dtype[Any]) -> Array:
     """Return the columns of a factor as rows, padded with zeros to whole panels."""
     width, panels = _panels(len(x), dtype.itemsize)
-    embeddings = _aligned((x.shape[1], width * panels), dtype)
+    embeddings = aligned((x.shape[1], width * panels), dtype)
     x = np.ascontiguousarray(x, dtype)
     map_shards(lambda a, b: _transpose(x, embeddings, a, b), split(x.shape[1], _MOVE_COST * x.size))
     return embeddings
@@ -26,7 +26,9 @@ def embed(x: Array, dtype: np.dtype[Any]) -> Array:
 
 def panel_width(rank: int, dtype: np.dtype[Any]) -> Width:
     """Return how many components the product kernel sums at a time."""
-    return lanes(_panels(rank, dtype.itemsize)[0])
+    width, panels = _panels(rank, dtype.itemsize)
+    half_line = 32 // dtype.itemsize
+    return lanes(width - half_line if panels == 1 and rank <= width - half_line else width)
 
 
 def _panels(rank: int, itemsize: int) -> tuple[int, int]:
@@ -34,14 +36,6 @@ def _panels(rank: int, itemsize: int) -> tuple[int, int]:
     panels = math.ceil(rank * itemsize / _REGISTER_BYTES)
     line = 64 // itemsize  # whole cache lines, which also keeps the compiled widths few
     return math.ceil(rank / panels / line) * line, panels
-
-
-def _aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
-    """Return an empty array that starts on a cache line."""
-    size = shape[0] * shape[1]
-    buffer = np.empty(size + 64 // dtype.itemsize, dtype)
-    offset = -buffer.ctypes.data % 64 // dtype.itemsize
-    return buffer[offset : offset + size].reshape(shape)
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mfkit.data.thin import product, times
 from mfkit.support.arrays import Array
 
 
@@ -87,15 +88,13 @@ class DenseTile(Tile):
         return None if self._given_weights is None else np.ascontiguousarray(self._given_weights)
 
     def predict(self, own: Array, other: Array) -> Array:
-        product: Array = other.T @ own if self._flipped else own.T @ other
-        return product
+        return product(other, own) if self._flipped else product(own, other)
 
     def pull(self, entries: Array, other: Array) -> Array:
         return self.pull_weighted(self.weighted(entries), other)
 
     def pull_weighted(self, entries: Array, other: Array) -> Array:
-        product: Array = other @ (entries if self._flipped else entries.T)
-        return product
+        return times(other, entries if self._flipped else entries.T)
 
     def grams(self, entries: Array | None, other: Array) -> Array:
         from mfkit.data._gram_kernels import dense_grams

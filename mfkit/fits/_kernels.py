@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.compiled import kernel
+from mfkit.compiled import exp, inline, kernel, log
 from mfkit.core import Array
 
 # So many factors between 1 and 2 can be multiplied before their logarithm must be taken.
@@ -37,55 +37,49 @@ def huber_totals(
 
 
 @kernel
-def negated_sizes(x: Array, out: Array) -> None:
-    for i in range(len(x)):
-        out[i] = -abs(x[i])
-
-
-@kernel
-def logistic_residuals(observed: Array, predicted: Array, odds: Array, weights: Any) -> None:
-    """Overwrite `predicted` with the weighted derivative. `odds` is ``exp(−|predicted|)``."""
-    one = predicted.dtype.type(1)
+def logistic_residuals(observed: Array, predicted: Array, weights: Any) -> None:
+    """Overwrite `predicted` with the weighted derivative."""
     for i in range(len(predicted)):
-        slope = (one if predicted[i] > 0 else odds[i]) / (one + odds[i]) - observed[i]
+        slope = 1 / (1 + exp(-np.float64(predicted[i]))) - observed[i]
         predicted[i] = slope if weights is None else slope * weights[i]
 
 
 @kernel
-def logistic_totals(observed: Array, predicted: Array, odds: Array) -> tuple[float, float]:
+def logistic_totals(observed: Array, predicted: Array) -> tuple[float, float]:
     """Return the loss and the squared error, with one logarithm for each run of entries."""
     loss = error = 0.0
     for first in range(0, len(predicted), _RUN):
-        a, x, small = (
-            observed[first : first + _RUN],
-            predicted[first : first + _RUN],
-            odds[first : first + _RUN],
-        )
-        product = 1.0
+        a, x, product = observed[first : first + _RUN], predicted[first : first + _RUN], 1.0
         for i in range(len(x)):
-            product *= 1.0 + small[i]
+            odds = exp(-abs(np.float64(x[i])))
+            product *= 1.0 + odds
             loss += max(np.float64(x[i]), 0.0) - np.float64(a[i]) * x[i]
-            error += ((1.0 if x[i] > 0 else np.float64(small[i])) / (1.0 + small[i]) - a[i]) ** 2
+            error += ((1.0 if x[i] > 0 else odds) / (1.0 + odds) - a[i]) ** 2
         loss += math.log(product)
     return loss, error
 
 
-@kernel
-def ratios(
-    observed: Array, predicted: Array, eps: float, least: float, tiny: float, out: Array
-) -> None:
-    """Write `tiny` plus the data over the prediction, which is raised to keep that finite."""
-    kind = out.dtype.type
-    for i in range(len(out)):
-        out[i] = observed[i] / max(predicted[i], kind(eps) * observed[i] + kind(least)) + kind(tiny)
+@inline
+def _ratio(observed: Any, predicted: Any, floors: tuple[Any, Any]) -> Any:
+    """Return the data over the prediction, which is raised to keep that finite."""
+    return observed / max(predicted, floors[0] * observed + floors[1])
 
 
 @kernel
-def divergence_totals(observed: Array, predicted: Array, logarithms: Array) -> tuple[float, float]:
+def ratios(observed: Array, predicted: Array, floors: tuple[Any, Any]) -> None:
+    """Overwrite `predicted` with the data over it."""
+    for i in range(len(predicted)):
+        predicted[i] = _ratio(observed[i], predicted[i], floors)
+
+
+@kernel
+def divergence_totals(
+    observed: Array, predicted: Array, floors: tuple[Any, Any]
+) -> tuple[float, float]:
     """Return what the entries add to the Kullback-Leibler loss and the squared error of zeros."""
     loss = error = 0.0
     for i in range(len(observed)):
-        a = np.float64(observed[i])
-        loss += a * (np.float64(logarithms[i]) - 1)
-        error += a * (a - 2 * np.float64(predicted[i]))
+        a, x = np.float64(observed[i]), np.float64(predicted[i])
+        loss += a * (log(_ratio(a, x, floors) + 1e-300) - 1)
+        error += a * (a - 2 * x)
     return loss, error

@@ -29,7 +29,7 @@ from mfkit.support.errors import call_part
 
 # One Gram matrix stands in for each line's own if the curvature is on average at least this share
 # of its bound, and each line has this many known entries for each component.
-_EVEN_ENOUGH, _ENTRIES_PER_COMPONENT = 0.25, 10
+_EVEN_ENOUGH, _ENTRIES_PER_COMPONENT = 0.4, 10
 # A quadratic with more than half of a majorizer's curvature still descends.
 _BOLDEST = 0.55
 
@@ -68,9 +68,7 @@ class EntrywiseFit(Fit):
         self, side: int, job: Job, own: Sequence[Array], other: Sequence[Array]
     ) -> list[Array]:
         """Return the ``(rank, length)`` arrays that ``job(loss, slope, tile, …)`` sums."""
-        bound = self.bind(job, self.slope)
-        strips = self.visited.map_strips(side, bound, own, other, lambda sums, strip: sums)
-        return [np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)]
+        return self.visited.gather(side, self.bind(job, self.slope), own, other)
 
     @cached_property
     def _fewest_known(self) -> list[int]:

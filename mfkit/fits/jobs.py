@@ -3,6 +3,7 @@
 The built-in losses take compiled shortcuts, which give what their own methods give.
 """
 
+import functools
 import math
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ from mfkit.data import Tile
 from mfkit.data.base import Job
 from mfkit.losses import BetaDivergence, Huber, Logistic, Squared
 from mfkit.support.errors import call_part
+from mfkit.support.formulas import entrywise
 
 # Where the loss is flat or concave, Newton's method keeps this share of the safe curvature.
 _LEAST_CURVATURE = 1e-4
@@ -33,6 +35,7 @@ def guarded(
     return call_part(loss, job, loss.cut(tile.cut), *constants, tile, *parts)
 
 
+@functools.cache
 def _kernels() -> Any:
     from mfkit.fits import _kernels  # brings numba, which is slow to import
 
@@ -51,17 +54,10 @@ def _flat(tile: Tile, predicted: Array) -> tuple[Array, Array, Array | None]:
     return tile.values.ravel(), predicted.reshape(-1), None if weights is None else weights.ravel()
 
 
-def _odds(predicted: Array) -> Array:
-    odds = np.empty_like(predicted)
-    _kernels().negated_sizes(predicted, odds)
-    return np.asarray(np.exp(odds, out=odds))
-
-
-def _ratios(tile: Tile, predicted: Array, *, positive: bool) -> Array:
-    out, tiny = np.empty_like(predicted), float(np.finfo(predicted.dtype).tiny)
-    floors = epsilon(out.dtype), tiny**0.75, tiny * positive
-    _kernels().ratios(tile.values.ravel(), predicted.ravel(), *floors, out.reshape(-1))
-    return out
+@functools.cache
+def _floors(dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    """Return the least prediction under a divergence: a share of the data, plus a constant."""
+    return dtype.type(epsilon(dtype)), dtype.type(float(np.finfo(dtype).tiny) ** 0.75)
 
 
 def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
@@ -70,10 +66,7 @@ def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, floa
     if limit := _limit(loss):
         return cast(tuple[float, float], _kernels().huber_totals(*_flat(tile, predicted), limit))
     if type(loss) is Logistic and tile.weights is None:
-        flat = predicted.ravel()
-        return cast(
-            tuple[float, float], _kernels().logistic_totals(tile.values.ravel(), flat, _odds(flat))
-        )
+        return cast(tuple[float, float], _kernels().logistic_totals(*_flat(tile, predicted)[:2]))
     return loss.totals(tile.values, predicted, tile.weights)
 
 
@@ -81,9 +74,9 @@ def stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> t
     """Return what the visited entries add to the totals that all-zero data would have."""
     predicted = tile.predict(x, y)
     if type(loss) is BetaDivergence:
-        logarithms = _ratios(tile, predicted, positive=True).ravel()
-        arrays = tile.values.ravel(), predicted.ravel(), np.log(logarithms, out=logarithms)
-        cost, error = _kernels().divergence_totals(*arrays)
+        cost, error = _kernels().divergence_totals(
+            *_flat(tile, predicted)[:2], _floors(predicted.dtype)
+        )
         return cost, error
     cost, error = loss.totals(tile.values, predicted, None)
     return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
@@ -95,8 +88,7 @@ def gradient(loss: Loss, slope: float, tile: Tile, x: Array, *ys: Array) -> tupl
     if limit := _limit(loss):
         _kernels().clipped_residuals(*_flat(tile, predicted), limit)
     elif type(loss) is Logistic:
-        observed, flat, weights = _flat(tile, predicted)
-        _kernels().logistic_residuals(observed, flat, _odds(flat), weights)
+        _kernels().logistic_residuals(*_flat(tile, predicted))
     else:
         entries = loss.derivative(tile.values, predicted)
         predicted = tile.weighted(entries - slope if slope else entries)
@@ -107,7 +99,8 @@ def gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> 
     """Return the falling part of the gradient and, unless it is `slope`, the rising part."""
     predicted = tile.predict(x, y)
     if slope and type(loss) is BetaDivergence:
-        return (tile.pull(_ratios(tile, predicted, positive=False), y),)
+        _kernels().ratios(*_flat(tile, predicted)[:2], _floors(predicted.dtype))
+        return (tile.pull(predicted, y),)
     rising, falling = loss.derivative_parts(tile.values, predicted)
     return tuple(tile.pull(part, y) for part in ([falling] if slope else [falling, rising]))
 
@@ -115,7 +108,7 @@ def gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> 
 def line_costs(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
     """Return the loss of each line."""
     predicted = tile.predict(x, y)
-    costs = loss.value(tile.values, predicted)
+    costs = entrywise(loss.value, tile.values, predicted)
     return (tile.line_sums(costs - slope * predicted if slope else costs),)
 
 

@@ -6,7 +6,7 @@ from mfkit.problems.custom import CustomProblem
 from mfkit.problems.factorization import Factorization
 from mfkit.problems.heterogeneous import HeterogeneousFactorization
 from mfkit.problems.relu import ReLUFactorization
-from mfkit.problems.source import Local, Source
+from mfkit.problems.source import InBatches, Local, Source
 from mfkit.problems.symmetric import SymmetricFactorization, SymmetricResult
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.term import Term
@@ -19,6 +19,7 @@ __all__ = [
     "Factor",
     "Factorization",
     "HeterogeneousFactorization",
+    "InBatches",
     "Local",
     "ReLUFactorization",
     "Source",

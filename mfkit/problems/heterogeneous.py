@@ -1,6 +1,7 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -43,6 +44,7 @@ from mfkit.problems.terms.operands import Known, Product
 from mfkit.problems.terms.problem import TermsProblem
 from mfkit.problems.terms.summed import weighted_sum
 from mfkit.regularizers import L2
+from mfkit.support.arrays import row_norms
 from mfkit.support.errors import warn
 
 # Entries that differ in size by more than this are taken to be in different units.
@@ -249,12 +251,17 @@ class HeterogeneousFactorization(TermsProblem):
     def restored(self, point: Point) -> Point:
         if not self.sites.holds(point) or point.remembers(None, "orthogonal"):
             return point
-        for index in self._constrained:
-            shared, local = point[0], Local(point[index - 1], point[index])
-            if norm(local.unique @ shared.T) > 50 * epsilon(self.dtype) * norm(local.unique) * norm(
-                shared
-            ):
-                scores, unique = local.corrected(shared)
+        shared, indices = point[0], self._constrained
+        if indices:
+            uniques = np.concatenate([point[index] for index in indices])
+            firsts = np.cumsum([0, *(len(point[index]) for index in indices[:-1])])
+            overlaps, sizes = (
+                np.add.reduceat(row_norms(x)[:, 0] ** 2, firsts)
+                for x in (uniques @ shared.T, uniques)
+            )
+            skewed = overlaps > sizes * (50 * epsilon(self.dtype) * norm(shared)) ** 2
+            for index in itertools.compress(indices, skewed):
+                scores, unique = Local(point[index - 1], point[index]).corrected(shared)
                 point = point.replace(index - 1, scores).replace(index, unique)
         point.remember(None, "orthogonal", bool)
         return point

@@ -10,7 +10,7 @@ from mfkit.core import Array, Loss, Point, UnsupportedError
 from mfkit.data import Data
 from mfkit.data.dask import cluster
 from mfkit.fits import fit_for
-from mfkit.problems.source import Local, Source
+from mfkit.problems.source import InBatches, Local, Source
 
 _T = TypeVar("_T")
 
@@ -24,11 +24,14 @@ _RESTARTED = (
 
 
 def _locals(point: Point) -> list[Local]:
-    return [Local(*pair) for pair in zip(point.values[1::2], point.values[2::2], strict=True)]
+    pairs = zip(point.values[1::2], point.values[2::2], strict=True)
+    return point.remember(None, Local, lambda: [Local(*pair) for pair in pairs])
 
 
 def _point(shared: Array, locals_: Sequence[Local]) -> Point:
-    return Point([shared, *(x for local in locals_ for x in local)])
+    point = Point([shared, *(x for local in locals_ for x in local)])
+    point.remember(None, Local, lambda: list(locals_))
+    return point
 
 
 def _apply(
@@ -38,6 +41,8 @@ def _apply(
     shared: Array,
     message: Any,
 ) -> list[_T]:
+    if isinstance(work, InBatches):
+        return work.over(sources, shared, locals_, *message)
     return [work(s, shared, local, *message) for s, local in zip(sources, locals_, strict=True)]
 
 

@@ -66,6 +66,14 @@ def multiply(a: Array, b: Array) -> Array:
     return product
 
 
+def aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """Return an empty array that starts on a cache line."""
+    size = shape[0] * shape[1]
+    buffer = np.empty(size + 64 // dtype.itemsize, dtype)
+    offset = -buffer.ctypes.data % 64 // dtype.itemsize
+    return buffer[offset : offset + size].reshape(shape)
+
+
 def is_number(value: Any) -> bool:
     """Say whether what a user's function returned is one real number."""
     if isinstance(value, float):

@@ -6,6 +6,7 @@ its width as a tuple of that length (see `lanes`), because a tuple's length is p
 Nothing here checks bounds.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -16,6 +17,7 @@ from mfkit.support.kernels import intrinsic
 
 Width = tuple[int, ...]
 _NUMBER = ir.IntType(32)
+_ANY_ORDER = ["contract", "reassoc", "nsz"]
 
 
 def lanes(count: int) -> Width:
@@ -93,23 +95,78 @@ def _pairs(builder: Any, a: Any, b: Any) -> Any:
     return zip(cgutils.unpack_tuple(builder, a), cgutils.unpack_tuple(builder, b), strict=True)
 
 
+def _spread(context: Any, builder: Any, scalar: Any, kind: Any, like: _Lanes) -> Any:
+    """Return a piece of `like` with a scalar of the type `kind` in every place."""
+    vector = context.get_value_type(like).element
+    scalar = context.cast(builder, scalar, kind, like.dtype)
+    first = builder.insert_element(ir.Constant(vector, None), scalar, _NUMBER(0))
+    everywhere = ir.Constant(ir.VectorType(_NUMBER, like.piece), None)
+    return builder.shuffle_vector(first, first, everywhere)
+
+
+def _multiply_add(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
+
+
 @intrinsic
 def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
     """``add_scaled(total, scale, value)``: ``total + scale * value`` for a scalar `scale`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, flags = arguments[0].type.element, ["contract"]
-        scalar = context.cast(builder, arguments[1], scale, total.dtype)
-        first = builder.insert_element(ir.Constant(vector, None), scalar, _NUMBER(0))
-        everywhere = ir.Constant(ir.VectorType(_NUMBER, total.piece), None)
-        spread = builder.shuffle_vector(first, first, everywhere)
-        sums = [
-            builder.fadd(old, builder.fmul(spread, new, flags=flags), flags=flags)
-            for old, new in _pairs(builder, arguments[0], arguments[2])
-        ]
+        spread = _spread(context, builder, arguments[1], scale, total)
+        pairs = _pairs(builder, arguments[0], arguments[2])
+        sums = [_multiply_add(builder, old, spread, new) for old, new in pairs]
         return cgutils.pack_array(builder, sums)
 
     return total(total, scale, value), generate
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """``add_product(total, a, b)``: ``total + a * b``, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pieces = zip(*(cgutils.unpack_tuple(builder, each) for each in arguments), strict=True)
+        return cgutils.pack_array(builder, [_multiply_add(builder, *each) for each in pieces])
+
+    return total(total, a, b), generate
+
+
+@intrinsic
+def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """``clip(value, low, high)``: each lane limited to scalar bounds. NaN stays NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pieces = cgutils.unpack_tuple(builder, arguments[0])
+        for beyond, scalar, kind in [("<", arguments[1], low), (">", arguments[2], high)]:
+            bound = _spread(context, builder, scalar, kind, value)
+            pieces = [
+                builder.select(builder.fcmp_ordered(beyond, x, bound), bound, x) for x in pieces
+            ]
+        return cgutils.pack_array(builder, pieces)
+
+    return value(value, low, high), generate
+
+
+@intrinsic
+def sum_lanes(_: Any, value: Any) -> Any:
+    """``sum_lanes(value)``: the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = functools.reduce(builder.fadd, cgutils.unpack_tuple(builder, arguments[0]))
+        return _sum_of_piece(builder, total, value)
+
+    return value.dtype(value), generate
+
+
+def _sum_of_piece(builder: Any, piece: Any, like: _Lanes) -> Any:
+    name, number = (
+        f"llvm.vector.reduce.fadd.v{like.piece}f{like.dtype.bitwidth}",
+        piece.type.element,
+    )
+    kind = ir.FunctionType(number, [number, piece.type])
+    reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(reduce, [ir.Constant(number, 0), piece], fastmath=_ANY_ORDER)
 
 
 @intrinsic
@@ -117,14 +174,10 @@ def dot(_: Any, a: Any, b: Any) -> Any:
     """``dot(a, b)``: the sum of the products of two runs of lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flags, vector = ["contract", "reassoc", "nsz"], arguments[0].type.element
-        name = f"llvm.vector.reduce.fadd.v{a.piece}f{a.dtype.bitwidth}"
-        kind = ir.FunctionType(vector.element, [vector.element, vector])
-        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
-        total = ir.Constant(vector, None)
+        total = ir.Constant(arguments[0].type.element, None)
         for pair in _pairs(builder, *arguments):
-            total = builder.fadd(total, builder.fmul(*pair, flags=flags), flags=flags)
-        return builder.call(reduce, [ir.Constant(vector.element, 0), total], fastmath=flags)
+            total = builder.fadd(total, builder.fmul(*pair, flags=_ANY_ORDER), flags=_ANY_ORDER)
+        return _sum_of_piece(builder, total, a)
 
     return a.dtype(a, b), generate
 

@@ -1,4 +1,4 @@
-"""The refusal of a job that cannot fit in memory."""
+"""The refusal of a job that cannot fit in memory, and the reuse of what a loop frees."""
 
 import functools
 import math
@@ -12,6 +12,8 @@ import numpy as np
 
 # A solver holds about this many arrays of each factor's size: values, products, a best point.
 _WORKING_COPIES = 6
+# glibc learns nothing from a block of 32 MB or more.
+_LARGEST_COUNTED = 31 * 2**20
 
 
 def check_memory(name: str, count: int, dtype: np.dtype[Any]) -> None:
@@ -46,3 +48,12 @@ def _cgroup_limits(root: Path) -> Iterator[Path]:
         for each in (str(path).lstrip("/") for path in (own, *own.parents)):
             yield root / "sys/fs/cgroup" / each / "memory.max"
             yield root / "sys/fs/cgroup/memory" / each / "memory.limit_in_bytes"
+
+
+def keep_freed_memory(size: int) -> None:
+    """Have the C library reuse up to about `size` bytes that a loop frees, without new page faults.
+
+    glibc hands freed memory back to the system once it exceeds twice the largest block that was
+    ever freed. So one block is made and freed; it is never touched, and takes no memory.
+    """
+    np.empty(min(size, _LARGEST_COUNTED), np.uint8)

@@ -1,10 +1,13 @@
 """Heterogeneous matrix factorization (Shi, Fattahi and Al Kontar), and its autoencoder."""
 
+from typing import Any, cast
+
 from mfkit.core import Factories, OuterLoop, Problem, Role, Trait, checks_keywords, hookimpl
 from mfkit_hmf.adam import FederatedAdamW
 from mfkit_hmf.exact import ExactAlternating
 from mfkit_hmf.gradient import CorrectedGradient
 from mfkit_hmf.start import Projectors
+from mfkit_standard import Extrapolated
 
 __all__ = ["CorrectedGradient", "ExactAlternating", "FederatedAdamW", "Projectors", "hmf"]
 
@@ -18,7 +21,11 @@ def hmf(step_size: float | None = None, *, beta: float = 0.1) -> OuterLoop:
 @hookimpl
 def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
     if Trait.ORTHOGONAL_SOURCES in problem.traits:
-        return ExactAlternating() if problem.majorizes else hmf()
+        if not problem.majorizes:
+            return hmf()
+        # A push needs the sources' own factors, which on Dask stay with the workers.
+        here = all(source.fit.data.local for source in cast(Any, problem).sources.values())
+        return Extrapolated(ExactAlternating()) if here else ExactAlternating()
     return FederatedAdamW() if Trait.NETWORK in problem.traits else None
 
 

@@ -3,9 +3,22 @@
 Each row of `orders` lists the components as one sweep visits them.
 """
 
+from typing import Any
+
 import numpy as np
 
-from mfkit.compiled import Width, add_scaled, inline, kernel, load, store
+from mfkit.compiled import (
+    Width,
+    add_product,
+    add_scaled,
+    clip,
+    inline,
+    kernel,
+    load,
+    prefetch,
+    store,
+    zeros,
+)
 from mfkit.core import Array, ClosedForm
 
 
@@ -21,33 +34,34 @@ def raise_diagonals(grams: Array, relative: float, absolute: float, out: Array) 
 
 
 @inline
-def _copy_in(source: Array, start: int, count: int, tile: Array) -> None:
+def _copy_in(source: Array, start: int, count: int, tile: Array, width: Width) -> None:
     """Copy `count` columns into `tile`, and pad it with zeros."""
+    whole = count // len(width) * len(width)
     for k in range(source.shape[0]):
-        row, target = source[k, start : start + count], tile[k]
-        for t in range(count):
-            target[t] = row[t]
-        for t in range(count, len(target)):
-            target[np.uintp(t)] = 0
+        for t in range(0, whole, len(width)):
+            prefetch(source, k, start + t + len(width), width)
+            store(tile, k, t, load(source, k, start + t, width))
+        for t in range(whole, tile.shape[1]):
+            tile[k, t] = source[k, start + t] if t < count else 0
 
 
 @inline
-def _copy_out(tile: Array, start: int, count: int, out: Array) -> None:
+def _copy_out(tile: Array, start: int, count: int, out: Array, width: Width) -> None:
+    whole = count // len(width) * len(width)
     for k in range(out.shape[0]):
-        row, target = tile[k], out[k, start : start + count]
-        for t in range(count):
-            target[t] = row[t]
+        for t in range(0, whole, len(width)):
+            store(out, k, start + t, load(tile, k, t, width))
+        for t in range(whole, count):
+            out[k, start + t] = tile[k, t]
 
 
 @inline
-def _descent(
-    gram: Array, cross: Array, x: Array, k: int, at: int, out: Array, width: Width
-) -> None:
-    """Write minus the gradient of component `k`, for the lanes from column `at`, to `out`."""
+def _descent(gram: Array, cross: Array, x: Array, k: int, at: int, width: Width) -> Any:
+    """Return minus the gradient of component `k`, for the lanes from column `at`."""
     total = load(cross, k, at, width)
     for j in range(gram.shape[0]):
         total = add_scaled(total, -gram[k, j], load(x, j, at, width))
-    store(out, 0, at, total)
+    return total
 
 
 @inline
@@ -80,33 +94,43 @@ def sweep_tiles(
     """Sweep columns `start` to `stop`. They are independent, so each tile is finished in cache."""
     rank, size = len(gram), len(width)
     x, b = np.empty((rank, size), out.dtype), np.empty((rank, size), out.dtype)
-    descent, moves = np.empty((1, size), out.dtype), np.empty(size)
+    descent, moves = np.empty((1, size), out.dtype), np.empty((1, size), out.dtype)
     has_l0 = form.l0 > 0 and form.low <= 0 <= form.high
+    # Moves are squared in units that keep float32 in range.
+    units = np.sqrt(curvatures / curvatures.max())
     for column in range(start, stop, size):
         count = min(size, stop - column)
-        _copy_in(values, column, count, x)
-        _copy_in(cross, column, count, b)
+        _copy_in(values, column, count, x, width)
+        _copy_in(cross, column, count, b, width)
         first = 0.0
         for sweep in range(len(orders)):
-            for t in range(size):
-                moves[t] = 0
+            store(moves, 0, 0, zeros(x, width))
             for k in orders[sweep]:
-                _descent(gram, b, x, k, 0, descent, width)
-                curvature, step = curvatures[k], 1 / curvatures[k]
-                for t in range(count):
-                    target = x[k, t] + step * descent[0, t]
-                    z = _shrink(target, step, form)
-                    if has_l0 and _gain(target, z, step, form) <= 0:
-                        z = 0.0
-                    moves[t] += curvature * (z - x[k, t]) ** 2
-                    x[k, t] = z
+                step, slope = 1 / curvatures[k], _descent(gram, b, x, k, 0, width)
+                new = add_scaled(load(x, k, 0, width), step, slope)
+                if has_l0:
+                    store(descent, 0, 0, new)
+                    for t in range(size):
+                        z = _shrink(descent[0, t], step, form)
+                        descent[0, t] = z if _gain(descent[0, t], z, step, form) > 0 else 0.0
+                    new = load(descent, 0, 0, width)
+                else:
+                    if form.l1 or form.l2:
+                        new = add_scaled(new, -1, clip(new, -step * form.l1, step * form.l1))
+                        new = add_scaled(zeros(x, width), 1 / (1 + step * form.l2), new)
+                    new = clip(new, form.low, form.high)
+                move = add_scaled(
+                    zeros(x, width), units[k], add_scaled(new, -1, load(x, k, 0, width))
+                )
+                store(moves, 0, 0, add_product(load(moves, 0, 0, width), move, move))
+                store(x, k, 0, new)
             moved = 0.0
-            for t in range(size):
-                moved += moves[t]
+            for t in range(count):
+                moved += moves[0, t]
             first = first if sweep else moved
             if moved <= enough * first:
                 break
-        _copy_out(x, column, count, out)
+        _copy_out(x, column, count, out, width)
 
 
 @inline
@@ -287,14 +311,14 @@ def sweep_keeping(
     x, b = np.empty((rank, padded), out.dtype), np.empty((rank, padded), out.dtype)
     descent = np.empty((1, padded), out.dtype)
     proposed, gains, heap = np.empty(length), np.empty(length), np.empty(form.keep)  # type: ignore[arg-type]
-    _copy_in(values, 0, length, x)
-    _copy_in(cross, 0, length, b)
+    _copy_in(values, 0, length, x, width)
+    _copy_in(cross, 0, length, b, width)
     first = 0.0
     for sweep in range(len(orders)):
         moved = 0.0
         for k in orders[sweep]:
             for at in range(0, padded, len(width)):
-                _descent(gram, b, x, k, at, descent, width)
+                store(descent, 0, at, _descent(gram, b, x, k, at, width))
             step = 1 / curvatures[k]
             for t in range(length):
                 target = x[k, t] + step * descent[0, t]
@@ -314,4 +338,4 @@ def sweep_keeping(
         first = first if sweep else moved
         if moved <= enough * first:
             break
-    _copy_out(x, 0, length, out)
+    _copy_out(x, 0, length, out, width)

@@ -8,6 +8,7 @@ import numpy as np
 from mfkit.compiled import (
     Width,
     add_scaled,
+    aligned,
     dot,
     inline,
     kernel,
@@ -26,6 +27,7 @@ from mfkit.core import (
     Problem,
     Update,
     check_count,
+    check_number,
     map_shards,
     split,
 )
@@ -35,6 +37,8 @@ from mfkit_standard.anls import ANLS
 _LEAST_WORK = 10**7
 # Embeddings are fetched this many entries before they are needed.
 _AHEAD = 12
+# This many embeddings stay in the first-level cache between their two uses.
+_BATCH = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,14 +51,19 @@ class ListedConjugateGradient(Update):
     Parameters
     ----------
     steps : int
+        The most steps.
+    enough : float
+        A column is done once its residual has shrunk to this fraction.
     """
 
-    steps: int = 2
+    steps: int = 3
+    enough: float = 0.02
 
     name = "listed-conjugate-gradient"
 
     def __post_init__(self) -> None:
         check_count("steps", self.steps)
+        check_number("enough", self.enough, 0, 1)
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         form = block.closed_form
@@ -69,13 +78,14 @@ class ListedConjugateGradient(Update):
 
     def _solve(self, model: Listed, l2: float) -> Array:
         (rank, length), free, dtype = model.whole.shape, model.free, model.whole.dtype
-        line = 64 // dtype.itemsize
-        width, gram = -(-rank // line) * line, (model.other @ model.other.T).astype(np.float64)
+        register = 32 // dtype.itemsize
+        width, gram = rank + -rank % register, (model.other @ model.other.T).astype(np.float64)
         # In the eigenvectors of the free components' Gram matrix, the preconditioner is diagonal.
         spectrum, basis, moves = np.zeros(width), np.eye(rank, width), np.zeros(width, dtype)
         spectrum[free], basis[np.ix_(free, free)] = np.linalg.eigh(gram[np.ix_(free, free)])
         spectrum, basis, moves[free] = np.maximum(spectrum, 0), basis.astype(dtype), 1
-        x, embeddings = model.whole.T @ basis, model.other.T @ basis
+        x, embeddings = model.whole.T @ basis, aligned((model.other.shape[1], width), dtype)
+        np.matmul(model.other.T, basis, out=embeddings)
         if model.cross is None:
             residuals = -l2 * x
         else:
@@ -91,23 +101,39 @@ class ListedConjugateGradient(Update):
         cost = values.indptr + 8 * np.arange(length + 1)
         edges = np.searchsorted(cost, np.linspace(0, cost[-1], count + 1)).tolist()
         map_shards(
-            lambda a, b: _steps(*arrays, residuals, x, self.steps, lanes(width), a, b), edges
+            lambda a, b: _steps(*arrays, residuals, x, self.steps, self.enough, lanes(width), a, b),
+            edges,
         )
         return np.asarray(basis[free] @ x.T)
 
 
 @inline
 def _bend(
-    indices: Array, weights: Any, embeddings: Array, begin: Any, end: Any, work: Array, width: Width
-) -> None:
-    """Write ``Σ weight · ⟨direction, y⟩ y`` to row 1 of `work`, whose row 0 is the direction."""
-    direction, total = load(work, 0, 0, width), zeros(work, width)
-    for j in range(begin, end):
-        y = load(embeddings, indices[j], 0, width)
-        total = add_scaled(
-            total, dot(direction, y) if weights is None else weights[j] * dot(direction, y), y
-        )
+    indices: Array,
+    weights: Any,
+    embeddings: Array,
+    begin: Any,
+    end: Any,
+    work: Array,
+    scales: Array,
+    wanted: bool,
+    width: Width,
+) -> float:
+    """Return ``Σ weight · ⟨direction, y⟩²``, for the direction in row 0 of `work`.
+
+    If `wanted`, also write ``Σ weight · ⟨direction, y⟩ y`` to row 1.
+    """
+    total, curvature = zeros(work, width), 0.0
+    for first in range(begin, end, _BATCH):
+        direction, batch = load(work, 0, 0, width), indices[first : min(first + _BATCH, end)]
+        for j in range(len(batch)):
+            overlap = dot(direction, load(embeddings, batch[j], 0, width))
+            scales[j] = overlap if weights is None else overlap * weights[np.uintp(first + j)]
+            curvature += np.float64(overlap) * scales[j]
+        for j in range(len(batch) if wanted else 0):
+            total = add_scaled(total, scales[j], load(embeddings, batch[j], 0, width))
     store(work, 1, 0, total)
+    return curvature
 
 
 @kernel
@@ -121,6 +147,7 @@ def _steps(
     residuals: Array,
     x: Array,
     steps: int,
+    enough: float,
     width: Width,
     start: int,
     stop: int,
@@ -130,18 +157,22 @@ def _steps(
     The rows of `diagonals` mark the free components, and give the curvature of the unlisted part
     and that of a typical entry.
     """
-    size, last = len(width), np.uintp(max(len(indices) - 1, 0))
-    work = np.empty((2, size), x.dtype)
+    size, last = len(width), max(len(indices) - 1, 0)
+    work, scales = np.empty((2, size), x.dtype), np.empty(_BATCH, x.dtype)
     residual, inverse = np.empty(size), np.empty(size)
     for row in range(start, stop):
-        begin, end = np.uintp(indptr[row]), np.uintp(indptr[row + 1])
-        own, total, mass = load(x, row, 0, width), load(residuals, row, 0, width), 0.0
-        for j in range(begin, end):
-            prefetch(embeddings, indices[min(j + np.uintp(_AHEAD), last)], 0, width)
-            y = load(embeddings, indices[j], 0, width)
-            error = values[j] - dot(own, y)
-            total = add_scaled(total, error if weights is None else weights[j] * error, y)
-            mass += 1.0 if weights is None else weights[j]
+        begin, end = np.intp(indptr[row]), np.intp(indptr[row + 1])
+        total, mass = load(residuals, row, 0, width), 0.0
+        for first in range(begin, end, _BATCH):
+            own, batch = load(x, row, 0, width), indices[first : min(first + _BATCH, end)]
+            for j in range(len(batch)):
+                at = np.uintp(first + j)
+                prefetch(embeddings, indices[np.uintp(min(first + j + _AHEAD, last))], 0, width)
+                error = values[at] - dot(own, load(embeddings, batch[j], 0, width))
+                scales[j] = error if weights is None else weights[at] * error
+                mass += 1.0 if weights is None else weights[at]
+            for j in range(len(batch)):
+                total = add_scaled(total, scales[j], load(embeddings, batch[j], 0, width))
         store(work, 1, 0, total)
         size_now = 0.0
         for k in range(size):
@@ -149,12 +180,14 @@ def _steps(
             inverse[k] = diagonals[0, k] / (diagonals[1, k] + max(mass, 0.0) * diagonals[2, k])
             work[0, k] = inverse[k] * residual[k]
             size_now += inverse[k] * residual[k] * residual[k]
-        for _ in range(steps):
-            _bend(indices, weights, embeddings, begin, end, work, width)
-            curvature = 0.0
+        small = enough**2 * size_now
+        for step in range(1, steps + 1):
+            curvature = _bend(
+                indices, weights, embeddings, begin, end, work, scales, step < steps, width
+            )
             for k in range(size):
                 work[1, k] += diagonals[1, k] * work[0, k]
-                curvature += np.float64(work[0, k]) * work[1, k]
+                curvature += np.float64(work[0, k]) * diagonals[1, k] * work[0, k]
             if not curvature > 0:
                 break
             length, size_before, size_now = size_now / curvature, size_now, 0.0
@@ -162,5 +195,7 @@ def _steps(
                 x[row, k] += length * work[0, k]
                 residual[k] -= length * work[1, k]
                 size_now += inverse[k] * residual[k] * residual[k]
+            if size_now <= small:
+                break
             for k in range(size):
                 work[0, k] = inverse[k] * residual[k] + size_now / size_before * work[0, k]

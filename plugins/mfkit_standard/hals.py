@@ -94,7 +94,7 @@ class HALS(Update):
         out, width = np.empty(x.shape, x.dtype), lanes(_TILE_BYTES // x.itemsize)
         arguments = (
             model.gram,
-            model.cross,
+            np.ascontiguousarray(model.cross),
             self._curvatures(model, block),
             np.ascontiguousarray(x),
             out,

@@ -17,6 +17,7 @@ from mfkit.core.run.progress import progress_bar
 from mfkit.core.run.result import Result
 from mfkit.support.arrays import Array
 from mfkit.support.errors import PartError, UnsupportedError, call_part
+from mfkit.support.memory import keep_freed_memory
 from mfkit.support.options import check_choice, check_count, check_number, checks_keywords, quote
 from mfkit.support.threads import sharded_threads
 
@@ -79,6 +80,7 @@ def solve(
     loop = _loop(problem, solver)
     with sharded_threads(), progress_bar(progress, budget.max_iter) as show:
         start = problem.start(_values(problem, init, random), random)
+        keep_freed_memory(2**22 + 4 * sum(x.nbytes for x in start.values))
         return Run(problem, loop, start, began).drive(budget, tol, filter(None, [show, callback]))
 
 

@@ -10,7 +10,7 @@ _TILE = 32
 # Embeddings are fetched this many entries before they are needed.
 _AHEAD = 12
 # Embeddings of no more than this size stay near the core anyway.
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**22
 
 
 @kernel
@@ -31,7 +31,7 @@ def product(
         count = min(_TILE, stop - first)
         for i in range(count):
             begin, end = np.uintp(indptr[first + i]), np.uintp(indptr[first + i + 1])
-            for panel in range(0, embeddings.shape[1], len(width)):
+            for panel in range(0, len(out), len(width)):
                 total = zeros(out, width)
                 for j in range(begin, end):
                     if distant:
@@ -44,6 +44,39 @@ def product(
             target = out[k, first : first + count]
             for i in range(count):
                 target[i] = tile[i, k]
+
+
+@kernel
+def product_to_rows(
+    indptr: Array,
+    indices: Array,
+    entries: Array,
+    embeddings: Array,
+    places: Array,
+    out: Array,
+    start: int,
+    stop: int,
+    width: Width,
+) -> None:
+    """Write rows `start` to `stop` of ``csr @ embeddings`` to the rows `places` of `out`."""
+    last = np.uintp(max(len(indices) - 1, 0))
+    for i in range(start, stop):
+        for panel in range(0, out.shape[1] - len(width) + 1, len(width)):
+            prefetch(out, places[min(i + 4, stop - 1)], panel, width)
+            total = zeros(out, width)
+            for j in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+                prefetch(embeddings, indices[min(j + np.uintp(2 * _AHEAD), last)], panel, width)
+                total = add_scaled(total, entries[j], load(embeddings, indices[j], panel, width))
+            store(out, places[i], panel, total)
+
+
+@kernel
+def rows_to_columns(rows: Array, out: Array, start: int, stop: int) -> None:
+    """Copy the first entries of rows `start` to `stop` to those columns of `out`."""
+    for first in range(start, stop, _TILE):
+        for k in range(len(out)):
+            for i in range(np.uintp(first), np.uintp(min(first + _TILE, stop))):
+                out[k, i] = rows[i, k]
 
 
 @kernel

@@ -1,8 +1,11 @@
-"""Dense data: products are BLAS calls on shards."""
+"""Dense data: products run on shards."""
+
+import functools
 
 import numpy as np
 
 from mfkit.data.base import Data
+from mfkit.data.thin import suits_kernels, times
 from mfkit.support.arrays import Array
 from mfkit.support.threads import map_shards, split
 
@@ -12,11 +15,19 @@ class DenseData(Data):
 
     def cross(self, side: int, other: Array) -> Array:
         matrix = self.matrix if side else self.matrix.T
+        work = 2.0 * len(other) * matrix.size
+        if matrix.flags.c_contiguous and suits_kernels(other, matrix):
+            # Shards of whole rows are contiguous, as the kernels need them.
+            shares = map_shards(
+                lambda a, b: times(other[:, a:b], matrix[a:b]), split(len(matrix), work)
+            )
+            return np.ascontiguousarray(functools.reduce(np.add, shares))
         cross = np.empty((len(other), self.shape[side]), self.dtype)
-        map_shards(
-            lambda a, b: np.matmul(other, matrix[:, a:b], out=cross[:, a:b]),
-            split(self.shape[side], 2.0 * len(other) * matrix.size),
-        )
+
+        def multiply(start: int, stop: int) -> None:
+            cross[:, start:stop] = times(other, matrix[:, start:stop])
+
+        map_shards(multiply, split(self.shape[side], work))
         return cross
 
     def patch(self, rows: slice, columns: slice) -> Array:

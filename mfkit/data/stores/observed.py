@@ -121,10 +121,11 @@ class _SparseTile(Tile):
         self.weights = None if weights is None else weights[stored]
 
     def predict(self, own: Array, other: Array) -> Array:
-        rows = np.zeros((own.shape[1], other.shape[1]), other.dtype)  # padded like `other`
+        width = panel_width(len(own), other.dtype)
+        rows = np.zeros((own.shape[1], len(own) + -len(own) % len(width)), other.dtype)
         rows[:, : len(own)] = own.T
         predicted = np.empty_like(self.values)
-        _kernels.sample(*self._pattern, rows, other, predicted, panel_width(len(own), other.dtype))
+        _kernels.sample(*self._pattern, rows, other, predicted, width)
         return predicted
 
     def pull(self, entries: Array, other: Array) -> Array:
