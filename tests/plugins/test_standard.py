@@ -13,7 +13,7 @@ from helpers import (
     random_start,
 )
 from mfkit import L0, L1, L2, Box, GroupLasso, NonNegative, NuclearNorm, Simplex, TopK, UnitBall
-from mfkit_standard import HALS, Extrapolated
+from mfkit_standard import HALS, Extrapolated, PairwiseCoordinates
 
 A = planted(70, 45)
 
@@ -172,3 +172,13 @@ def test_continuation_cut_short_is_feasible(per, max_iter):
 def test_continuation_beats_the_paper_on_faces(datasets):
     problem = nmf(datasets.cbcl(), 49, left=NonNegative() + TopK(fraction=0.05))
     assert mfkit.solve(problem, seed=0).relative_error < 0.105
+
+
+def test_pairwise_steps_reach_the_least_squares_on_the_simplex():
+    right = np.random.default_rng(0).random((5, A.shape[1]))
+    problem = mfkit.Factorization(A / 2, 5, left=Simplex(per="embedding"), fixed={"right": right})
+    solver = mfkit.core.Alternating(PairwiseCoordinates())
+    found = mfkit.solve(problem, solver, seed=0, tol=0, max_iter=30).factors.left
+    # A heavy row of ones holds the sum at 1.
+    expected = [nnls(np.vstack([right.T, 1e5 * np.ones(5)]), np.r_[row, 1e5])[0] for row in A / 2]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
