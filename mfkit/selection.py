@@ -15,7 +15,7 @@ from mfkit.core.run.driver import State
 from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import as_generator, solve
 from mfkit.data import as_data
-from mfkit.data.holdout import hold_out, predict
+from mfkit.data.holdout import held_out_error, hold_out
 from mfkit.problems import Factorization
 from mfkit.support.arrays import epsilon, unit_rows
 from mfkit.support.interrupts import postponing_ctrl_c
@@ -148,9 +148,7 @@ def select_rank(
             problem = Factorization(seen, rank, left=left, right=right, loss=loss)
             result = solve(problem, solver, seed=random, max_iter=max_iter, tol=1e-4)
             factors = uninterrupted(result).factors
-            guesses = problem.fit.loss.expected(predict(factors, hidden.rows, hidden.columns))
-            values = hidden.values.astype(np.float64)
-            errors[i, repeat] = np.linalg.norm(guesses - values) / (np.linalg.norm(values) or 1.0)
+            errors[i, repeat] = held_out_error(hidden, factors, problem.fit.loss)
     means = errors.mean(axis=1)
     # Errors at the level of the solver's tolerance, or of rounding, say nothing about the rank.
     good = means <= 1.001 * means.min() + max(1e-6, epsilon(whole.dtype) ** 0.5)

@@ -42,7 +42,7 @@ class Data(ABC):
         Only the entries that `matrix` stores are known.
     largest_weight : float
     local : bool
-        `matrix` is in this process. Otherwise it is a Dask array, and nothing may read it whole.
+        `matrix` is in this process. Otherwise the data is on Dask, and nothing may read it whole.
     origin : (int, int)
         For a chunk of a larger matrix, where its first entry lies in that.
     labels : Labels
@@ -85,6 +85,23 @@ class Data(ABC):
     def gathered(self) -> "Data":
         """Return this data in this process."""
         return self
+
+    def visit_chunks(self, function: Callable[["Data"], _T]) -> list[_T]:
+        """Call `function` on each chunk, where that is. Local data is its own only chunk."""
+        return [function(self)]
+
+    def map_chunks(self, function: Callable[["Data"], Any], dtype: Any) -> Any:
+        """Return the matrix in which each chunk is replaced by ``function(chunk)``.
+
+        That has the chunk's shape and holds `dtype`. On Dask, the result is a lazy Dask array.
+        """
+        return function(self)
+
+    @property
+    def span(self) -> tuple[slice, slice]:
+        """The rows and the columns that a chunk takes up in the larger matrix."""
+        (row, column), (m, n) = self.origin, self.shape
+        return slice(row, row + m), slice(column, column + n)
 
     def as_given(self) -> tuple[Any, Any]:
         """Return the values and the weights in SciPy's and NumPy's own types, with NaN for gaps."""
@@ -202,14 +219,13 @@ class Data(ABC):
     def sample(self) -> tuple[Tile, tuple[Array, Array]]:
         """A small tile of rows and columns from all over the matrix, and which those are."""
         rows, columns = (np.unique(np.linspace(0, n - 1, 48, dtype=int)) for n in self.shape)
-        lines = [(slice(i, i + 1), slice(0, self.shape[1])) for i in rows.tolist()]
-        values = np.vstack([self.patch(*line)[:, columns] for line in lines])
-        weights = [w[:, columns] for line in lines if (w := self.weights_patch(*line)) is not None]
         places = self.origin[0] + rows[:, None], self.origin[1] + columns[None]
-        return DenseTile(values, np.vstack(weights) if weights else None, 0, places), (
-            rows,
-            columns,
-        )
+        values, weights = np.zeros((2, len(rows), len(columns)), self.dtype)
+        pick = functools.partial(_picked, places[0][:, 0], places[1][0])
+        for picked in self.visit_chunks(pick):
+            for at, line, line_weights in picked:
+                values[at], weights[at] = line, line_weights
+        return DenseTile(values, None if self.complete else weights, 0, places), (rows, columns)
 
     def _tile(self, side: int, strip: slice, across: slice) -> Tile:
         where = (across, strip) if side else (strip, across)
@@ -217,6 +233,20 @@ class Data(ABC):
             slice(at + w.start, at + w.stop) for at, w in zip(self.origin, where, strict=True)
         )
         return DenseTile(self.patch(*where), self.weights_patch(*where), side, places)
+
+
+def _picked(rows: Array, columns: Array, chunk: Data) -> list[tuple[Any, Array, Any]]:
+    """For each of `rows` in a chunk: where it lies in a sample, its values, and its weights."""
+    down, across = (
+        np.flatnonzero((at >= span.start) & (at < span.stop))
+        for at, span in zip((rows, columns), chunk.span, strict=True)
+    )
+    own, picked = columns[across] - chunk.origin[1], []
+    for index, row in zip(down, (rows[down] - chunk.origin[0]).tolist(), strict=True):
+        line = slice(row, row + 1), slice(0, chunk.shape[1])
+        values, weights = chunk.patch(*line), chunk.weights_patch(*line)
+        picked.append(((index, across), values[0, own], 1 if weights is None else weights[0, own]))
+    return picked
 
 
 def add_up(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -5,14 +5,16 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.entries import wording
+from mfkit.data.dask import cluster
+from mfkit.data.dask.partitioned import PartitionedData
+from mfkit.data.entries import with_entries, wording
 from mfkit.data.intake import Observed
 from mfkit.data.intake.checks import (
     NoDataError,
+    check_dask_layout,
     check_scale,
     checked_squared_norm,
     is_dask,
@@ -20,8 +22,8 @@ from mfkit.data.intake.checks import (
 from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.misreadings import warn_of_misreadings
 from mfkit.data.intake.tables import Table, as_table
-from mfkit.data.intake.weights import as_weights
-from mfkit.data.labels import NO_LABELS
+from mfkit.data.intake.weights import as_weights, weights_array
+from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.stores.choice import assembled, incomplete
 from mfkit.data.stores.dense import DenseData
 from mfkit.support.arrays import Array
@@ -49,17 +51,20 @@ def as_data_or_empty(
     """`as_data`, for new rows, of which no entry need be known."""
     values, labels = table
     if is_dask(values) and not complete:
-        from mfkit.data.dask.partitioned import PartitionedData
-
-        if weights is not None:
-            raise TypeError("weights cannot be combined with a Dask array. Use NaN for gaps.")
-        return PartitionedData(values, rank, name, labels)
+        check_dask_layout(name, values)
+        return PartitionedData(
+            values, rank, name, labels, _checked_weights(weights, values, labels)
+        )
     observed, matrix = isinstance(values, Observed), as_matrix(name, values, rank)
     squared_norm = checked_squared_norm(name, matrix, labels)
+    weights = _checked_weights(weights, matrix, labels)
+    if is_dask(weights_array(weights)):
+        return PartitionedData(
+            Observed(matrix) if observed else matrix, rank, name, labels, weights
+        )
     if weights is None and not observed:
         data = assembled(matrix, squared_norm)
     else:
-        weights = None if weights is None else as_weights(weights, matrix, labels)
         data = incomplete(matrix, weights, observed)
     data.labels = labels
     if complete and not data.complete:
@@ -70,6 +75,16 @@ def as_data_or_empty(
     if rank:
         warn_of_misreadings(name, data.matrix, labels)
     return data
+
+
+def _checked_weights(given: Any, matrix: Any, labels: Labels) -> Any:
+    """`as_weights`, which fetches a single row or column from Dask: a factor is no smaller."""
+    if given is None:
+        return None
+    weights = as_weights(given, matrix, labels)
+    if is_dask(weights) and weights.shape != matrix.shape:
+        return as_weights(cluster.compute([weights])[0], matrix, labels)
+    return weights
 
 
 def describe_gaps(data: Data) -> str:
@@ -95,9 +110,16 @@ def in_precision(data: Data, dtype: np.dtype[Any]) -> Data:
     if data.dtype == dtype:
         return data
     values, weights = data.as_given()
-    values = values.astype(dtype)
-    table = Table(Observed(values) if data.lists_entries else values, data.labels)
-    return as_data_or_empty(table, 0, weights)
+    values = _cast(Observed(values) if data.lists_entries else values, dtype)
+    return as_data_or_empty(Table(values, data.labels), 0, weights)
+
+
+def _cast(values: Any, dtype: np.dtype[Any]) -> Any:
+    if is_dask(values):
+        return values.map_blocks(_cast, dtype, meta=np.empty((0, 0), dtype))
+    if isinstance(values, Observed):
+        return Observed(values.sparse.astype(dtype))
+    return values.astype(dtype)
 
 
 def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:
@@ -149,7 +171,15 @@ def with_values(data: Data, values: Any) -> Data:
     return as_data_or_empty(Table(values, data.labels), 0)
 
 
+def changed(data: Data, function: Callable[[Data], Any], dtype: Any = None) -> Data:
+    """Return the data in which each chunk is replaced by the matrix ``function(chunk)``.
+
+    `dtype` is that of those matrices, where it is not that of `data`.
+    """
+    return with_values(data, data.map_chunks(function, dtype or data.dtype))
+
+
 def with_stored_values(data: Data, entries: Array) -> Data:
     """Return sparse `data` with other `entries` in the places of those that it stores."""
-    matrix = scipy.sparse.csr_array((entries, data.matrix.indices, data.matrix.indptr), data.shape)
+    matrix = with_entries(data.matrix, entries)
     return with_values(data, Observed(matrix) if data.lists_entries else matrix)

@@ -16,6 +16,11 @@ def stored(matrix: Any) -> Array:
     return entries
 
 
+def with_entries(matrix: Any, entries: Array) -> Any:
+    """Return a CSR array with other `entries` in the places of those that `matrix` stores."""
+    return scipy.sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def sum_of_squares(matrix: Any) -> float:
     """Return the squared norm of an ndarray or a CSR array."""
     flat = stored(matrix).ravel(order="K")

@@ -1,15 +1,22 @@
-"""Known entries as lists: to hide some of them, and to predict them."""
+"""Known entries as lists: to hide some of them, and to predict them.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+The work is done chunk by chunk, so data on Dask stays there, and its hidden entries too.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.build import as_data
+from mfkit.data.build import changed
 from mfkit.data.intake import Observed
-from mfkit.support.arrays import Array
+from mfkit.data.tiles import Tile
+from mfkit.support.arrays import Array, inner
 
 _BATCH = 2**15
 
@@ -25,13 +32,13 @@ class Entries(NamedTuple):
         """Return the entries that `which` marks."""
         return Entries(*(array[which] for array in self))
 
-    def as_data(self, shape: tuple[int, int]) -> Data:
-        """Return the matrix of which only these entries are known."""
-        return as_data(Observed(scipy.sparse.coo_array((self.values, self[:2]), shape)), 0)
+    def as_sparse(self, shape: tuple[int, int]) -> Any:
+        """Return the sparse matrix that stores these entries."""
+        return scipy.sparse.coo_array((self.values, self[:2]), shape)
 
 
 def known_entries(data: Data) -> Entries:
-    """List every known entry."""
+    """List every known entry of local data."""
     if data.lists_entries:
         rows, columns = data.matrix.tocoo().coords
         return Entries(rows, columns, data.matrix.data)
@@ -40,36 +47,149 @@ def known_entries(data: Data) -> Entries:
     return Entries(rows, columns, table[rows, columns])
 
 
-def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Data, Entries]:
-    """Hide about `share` of the known entries, but never all of a row's or a column's."""
-    if data.complete and scipy.sparse.issparse(data.matrix):
-        # Zeros count too, so hide only as many entries as a few times those that are stored.
-        size = data.shape[0] * data.shape[1]
-        count = max(min(round(share * size), 5 * data.matrix.nnz), 1)
-        rows, columns = np.divmod(np.unique(random.integers(size, size=count)), data.shape[1])
-        hidden = _sparing(Entries(rows, columns, np.asarray(data.matrix[rows, columns])), data)
-        gaps = np.full(len(hidden.rows), np.nan, data.dtype)
-        return as_data(
-            data.matrix + scipy.sparse.coo_array((gaps, hidden[:2]), data.shape), 0
-        ), hidden
-    entries = known_entries(data)
-    drawn = np.flatnonzero(random.random(len(entries.rows)) < share)
-    drawn = _sparing(entries.select(drawn)._replace(values=drawn), data).values
-    if data.lists_entries:
-        kept = np.ones(len(entries.rows), bool)
-        kept[drawn] = False
-        return entries.select(kept).as_data(data.shape), entries.select(drawn)
-    seen = data.with_gaps()
-    seen[entries.select(drawn)[:2]] = np.nan
-    return as_data(seen, 0), entries.select(drawn)
+class LineSums(NamedTuple):
+    """The sums of some entries over each row and over each column, and the sum of their squares."""
+
+    rows: Array
+    columns: Array
+    squares: float
 
 
-def _sparing(hidden: Entries, data: Data) -> Entries:
-    """Put back the entries of any line that would be left with none."""
-    for side in (0, 1):
-        counts = np.bincount(hidden[side], minlength=data.shape[side])
-        hidden = hidden.select((counts < data.known_counts(side))[hidden[side]])
-    return hidden
+def line_sums(data: Data, entries_of: Callable[[Data], Entries] = known_entries) -> LineSums:
+    """Add up, in float64, the entries that `entries_of` lists for each chunk."""
+    rows, columns, squares = np.zeros(data.shape[0]), np.zeros(data.shape[1]), 0.0
+    for span, sums in data.visit_chunks(partial(_chunk_sums, entries_of)):
+        rows[span[0]] += sums.rows
+        columns[span[1]] += sums.columns
+        squares += sums.squares
+    return LineSums(rows, columns, squares)
+
+
+def _chunk_sums(
+    entries_of: Callable[[Data], Entries], chunk: Data
+) -> tuple[tuple[slice, slice], LineSums]:
+    entries = entries_of(chunk)
+    values = entries.values.astype(np.float64, copy=False)
+    rows, columns = (np.bincount(entries[side], values, chunk.shape[side]) for side in (0, 1))
+    return chunk.span, LineSums(rows, columns, inner(values, values))
+
+
+def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Data, Data]:
+    """Hide about `share` of the known entries, but never all of a row's or a column's.
+
+    Return the data without them, and the data of which only they are known. Which entries are
+    hidden does not depend on the chunks, or on whether the data is on Dask.
+    """
+    among_zeros = data.stored_entries is not None
+    if among_zeros:  # zeros count too, so hide only a few times as many entries as are not zero
+        share = min(share, max(5 * data.nonzeros, 1) / math.prod(data.shape))
+    nothing = np.zeros(data.shape[0], bool), np.zeros(data.shape[1], bool)
+    draw = _Draw(int(random.integers(2**63)), share, among_zeros, nothing)
+    counts = line_sums(data, draw.marks)
+    draw = draw._replace(
+        spared=(counts.rows >= data.known_counts(0), counts.columns >= data.known_counts(1))
+    )
+    return changed(data, draw.seen), changed(data, draw.hidden)
+
+
+class _Draw(NamedTuple):
+    """The entries to hide, as a function of `key` and of their places in the whole matrix.
+
+    `among_zeros` is for complete sparse data, whose entries are too many to list. `spared` marks
+    the rows and the columns of which nothing is hidden.
+    """
+
+    key: int
+    share: float
+    among_zeros: bool
+    spared: tuple[Array, Array]
+
+    def marks(self, chunk: Data) -> Entries:
+        """List a 1 for each hidden entry."""
+        hidden = self._entries(chunk)
+        return hidden._replace(values=np.ones(len(hidden.rows)))
+
+    def hidden(self, chunk: Data) -> Observed:
+        """Return the chunk in which only the hidden entries are known."""
+        return Observed(self._entries(chunk).as_sparse(chunk.shape))
+
+    def seen(self, chunk: Data) -> Any:
+        """Return the chunk with gaps in place of the hidden entries."""
+        if chunk.lists_entries:
+            known = known_entries(chunk)
+            return Observed(known.select(~self._hides(chunk, known)).as_sparse(chunk.shape))
+        hidden = self._entries(chunk)
+        if self.among_zeros:
+            gaps = hidden._replace(values=np.full_like(hidden.values, np.nan))
+            return chunk.matrix + gaps.as_sparse(chunk.shape)
+        table = chunk.with_gaps()
+        table[hidden[:2]] = np.nan
+        return table
+
+    def _entries(self, chunk: Data) -> Entries:
+        if not self.among_zeros:
+            known = known_entries(chunk)
+            return known.select(self._hides(chunk, known))
+        rows, columns = self._one_in_each_run(chunk)
+        values = chunk.matrix[rows, columns] if len(rows) else np.empty(0, chunk.dtype)
+        drawn = Entries(rows, columns, np.asarray(values))
+        return drawn.select(~self._spares(chunk, drawn))
+
+    def _hides(self, chunk: Data, entries: Entries) -> Array:
+        drawn = _uniform(self.key, self._row_starts(chunk)[entries.rows] + entries.columns)
+        hides = drawn < self.share
+        hides[hides] = ~self._spares(chunk, entries.select(hides))
+        return np.asarray(hides)
+
+    def _spares(self, chunk: Data, entries: Entries) -> Array:
+        rows, columns = (self.spared[side][chunk.span[side]][entries[side]] for side in (0, 1))
+        return np.asarray(rows | columns)
+
+    def _row_starts(self, chunk: Data) -> Array:
+        """Return where each row of a chunk starts in the whole matrix, flattened row by row."""
+        rows, columns = chunk.span
+        starts: Array = np.arange(rows.start, rows.stop, dtype=np.int64) * len(self.spared[1])
+        return starts + int(columns.start)
+
+    def _one_in_each_run(self, chunk: Data) -> tuple[Array, Array]:
+        """Cut the flattened matrix in runs of 1/share entries, and draw one place from each.
+
+        Return the rows and the columns of those that lie in the chunk.
+        """
+        starts, width = self._row_starts(chunk), chunk.shape[1]
+        # The margin keeps rounding from losing a run at the chunk's edge.
+        runs = (starts * self.share).astype(np.int64)[:, None] + np.arange(
+            -1, math.ceil((width + 1) * self.share) + 2
+        )
+        places = np.floor((runs + _uniform(self.key, runs)) / self.share).astype(np.int64)
+        columns = places - starts[:, None]
+        inside = (columns >= 0) & (columns < width)
+        inside[:, 1:] &= columns[:, 1:] > columns[:, :-1]  # neighbouring runs may share an entry
+        return np.nonzero(inside)[0], columns[inside]
+
+
+def _uniform(key: int, counters: Array) -> Array:
+    """Return the numbers in [0, 1) that the generator SplitMix64 gives at these steps.
+
+    NumPy's generators cannot skip to many steps at once.
+    """
+    x = counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key)
+    for shift, multiplier in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)]:
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(multiplier)
+    x ^= x >> np.uint64(31)
+    return np.asarray((x >> np.uint64(11)) * 2.0**-53)
+
+
+def held_out_error(hidden: Data, factors: Sequence[Array], loss: Loss) -> float:
+    """Return the relative error with which two factors predict what `hold_out` has hidden."""
+    (squares,) = hidden.total(partial(_squared_error, loss), factors[0].T, factors[1])
+    return math.sqrt(squares / (hidden.squared_norm or 1.0))
+
+
+def _squared_error(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float]:
+    errors = loss.cut(tile.cut).expected(tile.predict(x, y)) - tile.values.astype(np.float64)
+    return (inner(errors, errors),)
 
 
 def predict(factors: Sequence[Array], rows: Array, columns: Array) -> Array:

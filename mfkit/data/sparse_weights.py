@@ -15,16 +15,20 @@ class SparseWeights:
     Parameters
     ----------
     stored : SciPy sparse matrix or array, with the data's shape
+        Or a Dask array whose chunks are such.
     elsewhere : float
     """
 
     def __init__(self, stored: Any, elsewhere: float = 1.0) -> None:
-        if not scipy.sparse.issparse(stored):
+        chunk = getattr(stored, "_meta", stored)  # a Dask array has an empty chunk as a sample
+        if not scipy.sparse.issparse(chunk):
             raise TypeError(
-                f"SparseWeights takes a SciPy sparse matrix, not {type(stored).__name__}."
+                "SparseWeights takes a SciPy sparse matrix, or a Dask array with such chunks, "
+                f"not {type(chunk).__name__}."
             )
         self.stored, self.shape = stored, stored.shape
         self.elsewhere = check_number("elsewhere", elsewhere)
 
     def __repr__(self) -> str:
-        return f"SparseWeights(<{self.stored.nnz} entries of {self.shape}>, {self.elsewhere})"
+        count = getattr(self.stored, "nnz", "some")  # Dask would have to read its chunks
+        return f"SparseWeights(<{count} entries of {self.shape}>, {self.elsewhere})"

@@ -40,7 +40,7 @@ def asymmetry(data: Data) -> float:
         difference = data.cross(0, probes) - data.cross(1, probes)
         return math.sqrt(inner(difference, difference) / _PROBES / (data.squared_norm or 1.0))
     if not data.local:
-        raise TypeError("a Dask array with missing entries needs a number for coupling.")
+        raise TypeError("a Dask array with missing entries or weights needs a number for coupling.")
     matrix = data.matrix
     if (gaps := _gaps(data)) is not None:
         difference = matrix - matrix.T

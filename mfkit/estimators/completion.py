@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -13,10 +13,11 @@ from mfkit.core import Array, Role, check_choice, check_count, check_number
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
-from mfkit.data.holdout import hold_out, known_entries, predict
+from mfkit.data.holdout import held_out_error, hold_out, known_entries, predict
 from mfkit.estimators.base import Estimator
 from mfkit.estimators.coding import encode
 from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
+from mfkit.losses import Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import ignoring, warn
@@ -27,11 +28,22 @@ _STEP, _MOST_STEPS = 1.5, 40
 _LEAST_PRIOR = 0.01
 
 
+def _fill(left: Array, right: Array, row_shifts: Array, means: Array, chunk: Data) -> Array:
+    """Return a chunk as a dense table, with the model's values in its gaps."""
+    rows, columns = chunk.span
+    table, entries = left[rows] @ right[:, columns], known_entries(chunk)
+    table += means[columns]
+    table += row_shifts[rows, None]
+    table[entries.rows, entries.columns] = entries.values
+    return np.asarray(table)
+
+
 class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Fill gaps with ``mean + row offset + column offset + W @ H``, fitted to the known entries.
 
     Gaps are NaN, masked, or absent from an `Observed`. The zeros of a plain sparse matrix are
-    values. Columns should be in comparable units; scale them first if they are not.
+    values. Columns should be in comparable units; scale them first if they are not. For a Dask
+    array, the filled table is a lazy Dask array.
 
     Parameters
     ----------
@@ -56,6 +68,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     result_ : Result
     """
 
+    _takes_dask = True
     _priors = (USUAL_PRIOR, USUAL_PRIOR)
     _row_shifts: Any = 0.0
     _column_shifts: Any = 0.0
@@ -88,7 +101,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """Learn from `X`, and return it as it was checked."""
         rank, random = check_count("n_components", self.n_components), self._seed()
         given = self._fitted_data(X, rank)
-        if given.complete and scipy.sparse.issparse(given.matrix):
+        if given.stored_entries is not None:
             warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")
         count = float(given.known_counts(0).sum())
         by_row = self._estimate_offsets(given)
@@ -185,10 +198,9 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         best: tuple[float, float, Result | None] = (math.inf, strength, None)
         result, misses, step = None, 0, _STEP
         with ignoring("have no data"):  # the final fit warns of empty lines, once
-            for _ in range(_MOST_STEPS if len(hidden.rows) else 0):
+            for _ in range(_MOST_STEPS if hidden.known_share else 0):
                 result = self._solve(seen, strength, result, random, 12, 1e-3)
-                errors = predict(result.factors, hidden.rows, hidden.columns) - hidden.values
-                error = float(np.linalg.norm(errors.astype(float)))
+                error = held_out_error(hidden, result.factors, Squared())
                 misses = 0 if error < 0.999 * best[0] else misses + 1
                 # While the error falls with the strength, there is little noise: stride on.
                 step = min(step**2, 10) if error < best[0] * step**-0.7 < math.inf else _STEP
@@ -217,11 +229,9 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return self._filled(data, self._encode(self._centred(data, shifts)), shifts)
 
     def _filled(self, data: Data, left: Array, row_shifts: Array) -> Array:
-        table, entries = left @ self._right.astype(left.dtype), known_entries(data)
-        table += self._shifted_means
-        table += row_shifts[:, None]
-        table[entries.rows, entries.columns] = entries.values
-        return np.asarray(table)
+        fill = partial(_fill, left, self._right.astype(left.dtype), row_shifts, self._shifted_means)
+        table: Array = data.map_chunks(fill, left.dtype)
+        return table
 
     def predict_entries(self, rows: Any, columns: Any) -> Array:
         """Return the model's value at positions of the fitted matrix, forming no table."""

@@ -80,12 +80,7 @@ class EntrywiseFit(Fit):
         """Return one curvature that can stand for that of every entry, if there is one."""
         data, rank = self.data, len(point[0])
         needed = max(_ENTRIES_PER_COMPONENT * rank, _EVEN_ENOUGH * data.shape[1 - side])
-        if (
-            data.lists_entries
-            or self.loss.positive
-            or not data.local
-            or self._fewest_known[side] < needed
-        ):
+        if data.lists_entries or self.loss.positive or self._fewest_known[side] < needed:
             return None
         tile, (rows, columns) = data.sample
         predicted, loss = (

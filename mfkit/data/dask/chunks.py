@@ -10,13 +10,18 @@ import scipy.sparse
 
 from mfkit.data.base import Data, Job, add_up
 from mfkit.data.entries import locate, stored, sum_of_squares
+from mfkit.data.intake import Observed
 from mfkit.data.intake.convert import as_matrix
-from mfkit.data.stores.choice import assembled
+from mfkit.data.intake.weights import faulty_weights, weights_array
+from mfkit.data.sparse_weights import SparseWeights
+from mfkit.data.stores.choice import assembled, incomplete
 from mfkit.support.arrays import Array
 
 #: For each strip of a side, by its index, the sums of a job.
 Sums = dict[int, tuple[Any, ...]]
 Work = Callable[[Data, Sequence[Array], Sequence[Array]], tuple[Any, ...]]
+#: For each adjective, the row and column of the first entry that it describes, and their number.
+Faults = dict[str, tuple[int, int, int]]
 
 
 class Summary(NamedTuple):
@@ -29,7 +34,9 @@ class Summary(NamedTuple):
     nonzeros: int
     extremes: tuple[float, float]
     known_counts: tuple[Array, Array]
-    faults: dict[str, tuple[int, int, int]]
+    faults: Faults
+    largest_weight: float = 1.0
+    weight_faults: Faults | None = None
 
 
 def _matrix(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
@@ -39,45 +46,102 @@ def _matrix(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
     return matrix.astype(dtype, copy=False)
 
 
-def summarize(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Summary:
-    """Check one chunk."""
-    matrix = _matrix(block, shape, dtype)
-    entries, sparse = stored(matrix), scipy.sparse.issparse(matrix)
-    squared_norm, faults = sum_of_squares(matrix), {}
-    if not math.isfinite(squared_norm) and (infinite := np.isinf(entries)).any():
+def _weights(block: Any, shape: tuple[int, int]) -> Any:
+    """Return the ndarray or CSR array that holds a chunk's weights."""
+    if isinstance(block, Observed):
+        raise ValueError("weights has missing entries, but every entry is needed.")
+    weights = as_matrix("a chunk of weights", weights_array(block), 0)
+    if not all(own in (1, size) for own, size in zip(weights.shape, shape, strict=True)):
+        raise ValueError(
+            f"a chunk of weights has shape {weights.shape}, but Dask declares {shape}."
+        )
+    return weights
+
+
+def summarize(
+    block: Any, weights: Any = None, *, shape: tuple[int, int], dtype: np.dtype[Any]
+) -> Summary:
+    """Check one chunk and its weights."""
+    matrix, faults, weight_faults, weights_size = _matrix(block, shape, dtype), {}, {}, 0
+    squared_norm = sum_of_squares(matrix)
+    if not math.isfinite(squared_norm) and (infinite := np.isinf(stored(matrix))).any():
         faults["infinite"], squared_norm = locate(matrix, infinite), 0.0
-    data = assembled(matrix, squared_norm)
+    if weights is not None:
+        listed = _weights(weights, shape)
+        weight_faults = {x: locate(listed, at) for x, at in faulty_weights(listed) if at.any()}
+        # Beside gaps, even one column of weights may be written out like the data.
+        weights_size = max(stored(listed).nbytes, stored(matrix).nbytes)
+    data = _assembled(matrix, squared_norm, None if weight_faults else weights, block)
     known = data.known_counts(0), data.known_counts(1)
     extremes = data.extremes if known[0].any() else (math.inf, -math.inf)
     if extremes[0] < 0:
-        faults["negative"] = locate(matrix, entries < 0)
-    sizes = sys.getsizeof(data), data.nonzeros
-    return Summary(data.squared_norm, data.complete, sparse, *sizes, extremes, known, faults)
+        faults["negative"] = locate(data.matrix, stored(data.matrix) < 0)
+    return Summary(
+        squared_norm=data.squared_norm,
+        complete=data.complete,
+        sparse=scipy.sparse.issparse(matrix),
+        size=sys.getsizeof(data) + weights_size,
+        nonzeros=data.nonzeros,
+        extremes=extremes,
+        known_counts=known,
+        faults=faults,
+        largest_weight=data.largest_weight if known[0].any() else 0.0,
+        weight_faults=weight_faults,
+    )
 
 
 def load(
     block: Any,
+    weights: Any = None,
+    *,
     shape: tuple[int, int],
     dtype: np.dtype[Any],
     squared_norm: float,
     origin: tuple[int, int],
 ) -> Data:
     """Return a chunk that has been checked as `Data`; `squared_norm` is NaN if it has gaps."""
-    chunk = assembled(_matrix(block, shape, dtype), squared_norm)
+    chunk = _assembled(_matrix(block, shape, dtype), squared_norm, weights, block)
     chunk.origin = origin
     return chunk
 
 
-def joined(*chunks: Data, columns: int) -> Data:
-    """Return the one matrix that a grid of chunks, listed row by row, forms."""
+def _assembled(matrix: Any, squared_norm: float, weights: Any, block: Any) -> Data:
+    """Return the `Data` for the `matrix` that was read from `block`."""
+    observed = isinstance(block, Observed)
+    if weights is None:
+        return incomplete(matrix, None, observed) if observed else assembled(matrix, squared_norm)
+    listed = _weights(weights, matrix.shape).astype(matrix.dtype, copy=False)
+    if isinstance(weights, SparseWeights):
+        listed = SparseWeights(listed, weights.elsewhere)
+    return incomplete(matrix, listed, observed)
+
+
+def joined(*chunks: Data, columns: int, weighted: bool = False) -> Data:
+    """Return the one `Data` that a grid of chunks, listed row by row, forms."""
     if len(chunks) == 1:
         return chunks[0]
-    sparse = all(c.complete and scipy.sparse.issparse(c.matrix) for c in chunks)
-    parts = [chunk.matrix if sparse else chunk.with_gaps() for chunk in chunks]
+    observed = all(chunk.lists_entries for chunk in chunks)
+    sparse = observed or all(c.complete and scipy.sparse.issparse(c.matrix) for c in chunks)
+    matrix = _tiled([chunk.matrix if sparse else chunk.with_gaps() for chunk in chunks], columns)
+    if all(chunk.complete for chunk in chunks):
+        return assembled(matrix, sum(chunk.squared_norm for chunk in chunks))
+    weights = _tiled([_dense_weights(chunk) for chunk in chunks], columns) if weighted else None
+    return incomplete(matrix, weights, observed)
+
+
+def _tiled(parts: list[Any], columns: int) -> Any:
     grid = [parts[at : at + columns] for at in range(0, len(parts), columns)]
-    matrix = scipy.sparse.block_array(grid, format="csr") if sparse else np.block(grid)
-    complete = all(chunk.complete for chunk in chunks)
-    return assembled(matrix, sum(c.squared_norm for c in chunks) if complete else math.nan)
+    sparse = scipy.sparse.issparse(parts[0])
+    return scipy.sparse.block_array(grid, format="csr") if sparse else np.block(grid)
+
+
+def _dense_weights(chunk: Data) -> Any:
+    return chunk.weights_patch(slice(0, chunk.shape[0]), slice(0, chunk.shape[1]))
+
+
+def apply(function: Callable[[Data], Any], chunk: Data) -> Any:
+    """Return ``function(chunk)``, for a function that travels as a task of its own."""
+    return function(chunk)
 
 
 def cross(chunk: Data, own: Sequence[Array], other: Sequence[Array], side: int) -> tuple[Array]:

@@ -3,7 +3,6 @@
 import collections
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -13,10 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mfkit.data.base import Data, Job
-from mfkit.data.dask import chunks, cluster
+from mfkit.data.dask import chunks, cluster, grid
 from mfkit.data.entries import wording
-from mfkit.data.intake.checks import NoDataError, check_factors_fit, check_layout, check_scale
+from mfkit.data.intake import Observed
+from mfkit.data.intake.checks import check_factors_fit, check_scale, is_dask
 from mfkit.data.intake.convert import precision
+from mfkit.data.intake.weights import WEIGHT_FAULTS, weights_array
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import Array
 
@@ -31,38 +32,53 @@ _FAN_IN = 8
 
 
 class PartitionedData(Data):
-    """A Dask array of any chunking, whose chunks are dense or SciPy sparse.
+    """A matrix in the chunks of a Dask array, which are dense, SciPy sparse or `Observed`.
 
     Every job is a sum over tiles, so the grid of chunks is used as it is, and no chunk moves.
+    `values` or `weights` is on Dask, and the other is cut to its chunks. What is in this process
+    has been checked already; the entries of the rest are checked here.
     """
 
     local = False
+    _weights: Any = None
 
-    def __init__(self, array: Any, rank: int, name: str, labels: Labels = NO_LABELS) -> None:
-        self.labels = labels
-        _check_array(array, name)
-        self.matrix, self.shape, self.dtype, self._name = array, array.shape, precision(array), name
-        check_factors_fit(array, rank, self.dtype)
-        self._strips = [_strips(sizes) for sizes in array.chunks]
-        grid = array.to_delayed()
-        self._blocks = {place: grid[place] for place in itertools.product(*self._strips)}
+    def __init__(
+        self, values: Any, rank: int, name: str, labels: Labels = NO_LABELS, weights: Any = None
+    ) -> None:
+        self.matrix, self._weights, self._name, self.labels = values, weights, name, labels
+        self.shape = values.shape
+        self.dtype = precision(values.sparse if isinstance(values, Observed) else values)
+        check_factors_fit(values, rank, self.dtype)
+        self._strips = grid.strips_of(values if is_dask(values) else weights_array(weights))
+        self._blocks = grid.cut(values, self._strips)
+        self._weight_blocks = {} if weights is None else grid.cut(weights, self._strips)
         checks = [self._on_block(chunks.summarize, place) for place in self._blocks]
         self._summaries: dict[tuple[int, ...], chunks.Summary]
         self._summaries = dict(zip(self._blocks, cluster.compute(checks), strict=True))
-        if fault := self.describe("infinite"):
-            raise ValueError(f"{name} has {fault}. Use NaN for missing values.")
-        if not self.known_counts(0).any():
-            raise NoDataError(f"every entry of {name} is missing.")
+        self._check_entries()
+        self.complete = all(summary.complete for summary in self._summaries.values())
         self.squared_norm = sum(summary.squared_norm for summary in self._summaries.values())
         check_scale(name, self.squared_norm, self.dtype, lambda: max(map(abs, self.extremes)))
-        self.complete = all(summary.complete for summary in self._summaries.values())
+        self.largest_weight = max(summary.largest_weight for summary in self._summaries.values())
         self._stored_only = False
         self._placed: dict[Any, list[_Group]] = {}
 
+    def _check_entries(self) -> None:
+        if fault := self.describe("infinite"):
+            raise ValueError(f"{self._name} has {fault}. Use NaN for missing values.")
+        faults = [summary.weight_faults or {} for summary in self._summaries.values()]
+        for adjective in WEIGHT_FAULTS:
+            if fault := self._worded(faults, adjective, NO_LABELS):
+                raise ValueError(f"weights has {fault}.")
+
     def _on_block(self, function: Callable[..., Any], place: tuple[int, ...], **more: Any) -> Any:
+        weights = [] if self._weights is None else [self._weight_blocks[place]]
+        layout = {"shape": self._shape_at(place), "dtype": self.dtype}
+        return cluster.later(function, self._blocks[place], *weights, **layout, **more)
+
+    def _shape_at(self, place: tuple[int, ...]) -> tuple[int, ...]:
         strips = (self._strips[side][index] for side, index in enumerate(place))
-        shape = tuple(strip.stop - strip.start for strip in strips)
-        return cluster.later(function, self._blocks[place], shape=shape, dtype=self.dtype, **more)
+        return tuple(strip.stop - strip.start for strip in strips)
 
     def _chunks(self) -> dict[tuple[int, ...], Any]:
         return {
@@ -75,9 +91,28 @@ class PartitionedData(Data):
             for place, seen in self._summaries.items()
         }
 
+    def _applied(self, function: Callable[[Data], Any]) -> grid.Blocks:
+        """Return the task that reads each chunk from its store and calls `function` on it."""
+        sent = cluster.constant(function)
+        return {at: cluster.later(chunks.apply, sent, x) for at, x in self._chunks().items()}
+
+    def visit_chunks(self, function: Callable[[Data], _T]) -> list[_T]:
+        return cluster.compute(list(self._applied(function).values()))
+
+    def map_chunks(self, function: Callable[[Data], Any], dtype: Any) -> Any:
+        import dask.array as da
+
+        tasks, (rows, columns) = self._applied(function), self._strips
+        arrays = {at: da.from_delayed(x, self._shape_at(at), dtype) for at, x in tasks.items()}
+        return da.block([[arrays[i, j] for j in columns] for i in rows])
+
+    def as_given(self) -> tuple[Any, Any]:
+        return self.matrix, self._weights
+
     def whole(self) -> Any:
         """Return the task that joins all chunks into one local `Data`, wherever it runs."""
-        return cluster.later(chunks.joined, *self._chunks().values(), columns=len(self._strips[1]))
+        options = {"columns": len(self._strips[1]), "weighted": self._weights is not None}
+        return cluster.later(chunks.joined, *self._chunks().values(), **options)
 
     def gathered(self) -> Data:
         data: Data = cluster.compute([self.whole()])[0]
@@ -144,7 +179,7 @@ class PartitionedData(Data):
 
     def patch(self, rows: slice, columns: slice) -> Array:
         raise TypeError(
-            f"{self._name} is a Dask array, and this would gather it on the client. "
+            f"{self._name} is on Dask, and this would gather it on the client. "
             "If it fits there, pass its .compute()."
         )
 
@@ -160,7 +195,7 @@ class PartitionedData(Data):
     @cached_property
     def extremes(self) -> tuple[float, float]:
         lows, highs = zip(*(summary.extremes for summary in self._summaries.values()), strict=True)
-        return min(lows), max(highs)
+        return (min(lows), max(highs)) if self.known_share else (0.0, 0.0)
 
     @cached_property
     def nonzeros(self) -> int:
@@ -175,32 +210,17 @@ class PartitionedData(Data):
         return view
 
     def describe(self, adjective: str) -> str:
+        faults = [summary.faults for summary in self._summaries.values()]
+        return self._worded(faults, adjective, self.labels)
+
+    def _worded(self, faults: list[chunks.Faults], adjective: str, labels: Labels) -> str:
+        """Count and locate one kind of entry, given the faults of each chunk; "" for none."""
         found = [
             (self._strips[0][i].start + fault[0], self._strips[1][j].start + fault[1], fault[2])
-            for (i, j), summary in self._summaries.items()
-            if (fault := summary.faults.get(adjective))
+            for (i, j), own in zip(self._summaries, faults, strict=True)
+            if (fault := own.get(adjective))
         ]
-        return (
-            wording(sum(f[2] for f in found), adjective, min(found)[:2], self.labels)
-            if found
-            else ""
-        )
-
-
-def _check_array(array: Any, name: str) -> None:
-    if not hasattr(array, "chunks") or not hasattr(array, "to_delayed"):
-        raise TypeError(
-            f"{name} is a Dask {type(array).__name__}, not a Dask array. For a DataFrame, pass "
-            "its .to_dask_array(lengths=True)."
-        )
-    if any(math.isnan(size) for sizes in array.chunks for size in sizes):
-        raise ValueError(f"{name} has unknown chunk sizes. Call its .compute_chunk_sizes() first.")
-    check_layout(name, array)
-
-
-def _strips(sizes: Sequence[int]) -> dict[int, slice]:
-    edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-    return {index: slice(start, stop) for index, (start, stop) in enumerate(edges) if stop > start}
+        return wording(sum(f[2] for f in found), adjective, min(found)[:2], labels) if found else ""
 
 
 def _added(tasks: list[Any]) -> chunks.Sums:

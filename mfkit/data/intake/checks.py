@@ -25,6 +25,18 @@ def check_layout(name: str, matrix: Any) -> None:
         raise TypeError(f"{name} must hold real numbers, but it holds {held or matrix.dtype}.")
 
 
+def check_dask_layout(name: str, array: Any) -> None:
+    """`check_layout` for a Dask collection, which must be an array with known chunk sizes."""
+    if not hasattr(array, "chunks") or not hasattr(array, "to_delayed"):
+        raise TypeError(
+            f"{name} is a Dask {type(array).__name__}, not a Dask array. For a DataFrame, pass "
+            "its .to_dask_array(lengths=True)."
+        )
+    if any(math.isnan(size) for sizes in array.chunks for size in sizes):
+        raise ValueError(f"{name} has unknown chunk sizes. Call its .compute_chunk_sizes() first.")
+    check_layout(name, array)
+
+
 def check_label_order(name: str, own: Labels, of_data: Labels, sides: Iterable[int]) -> None:
     """Refuse a table that has the data's row (side 0) or column (1) labels in another order."""
     for side in sides:

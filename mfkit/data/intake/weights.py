@@ -1,23 +1,32 @@
 """The weights of the entries, as users give them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from mfkit.data.entries import describe, stored
-from mfkit.data.intake.checks import check_label_order
-from mfkit.data.intake.convert import as_complete
+from mfkit.data.intake.checks import check_dask_layout, check_label_order, is_dask
+from mfkit.data.intake.convert import as_complete, precision
 from mfkit.data.intake.observed import Observed
 from mfkit.data.intake.tables import as_table
 from mfkit.data.labels import Labels
 from mfkit.data.sparse_weights import SparseWeights
+from mfkit.support.arrays import Array
+
+#: What may be wrong with a weight, in the order in which it is reported.
+WEIGHT_FAULTS = "NaN or infinite", "negative"
 
 
 def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
-    """Return checked weights that broadcast against `matrix`, whose `labels` are given."""
+    """Return checked weights that broadcast against `matrix`, whose `labels` are given.
+
+    Of a Dask array only the layout is checked, since its entries are elsewhere.
+    """
     if isinstance(given, SparseWeights):
         listed = as_weights(given.stored, matrix, labels)
+        _check_shape(listed, matrix, broadcasts=False)
         return SparseWeights(listed, given.elsewhere) if given.elsewhere else listed
     table = as_table("weights", given)
     if not isinstance(table.values, Observed) and np.ndim(table.values) != 2:
@@ -25,12 +34,30 @@ def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
             f"weights must have the data's shape {matrix.shape}, or be one column or one row "
             f"of it in 2-D; their shape is {np.shape(table.values)}."
         )
+    if is_dask(table.values):
+        check_dask_layout("weights", table.values)
+        _check_shape(table.values, matrix, broadcasts=True)
+        return table.values
     weights = as_complete("weights", table).values
     check_label_order("weights", table.labels, labels, (0, 1))
-    spans = zip(weights.shape, matrix.shape, strict=True)
-    spreads = not scipy.sparse.issparse(weights) and all(a in (1, b) for a, b in spans)
-    if weights.shape != matrix.shape and not spreads:
-        raise ValueError(f"weights must have the data's shape {matrix.shape}, not {weights.shape}.")
+    _check_shape(weights, matrix, broadcasts=not scipy.sparse.issparse(weights))
     if (negative := stored(weights) < 0).any():
         raise ValueError(f"weights has {describe(weights, negative, 'negative', table.labels)}.")
-    return weights.astype(matrix.dtype, copy=False)
+    return weights.astype(precision(matrix), copy=False)
+
+
+def _check_shape(weights: Any, matrix: Any, *, broadcasts: bool) -> None:
+    spans = zip(weights.shape, matrix.shape, strict=True)
+    if not all(own == size or (broadcasts and own == 1) for own, size in spans):
+        raise ValueError(f"weights must have the data's shape {matrix.shape}, not {weights.shape}.")
+
+
+def faulty_weights(weights: Any) -> Iterable[tuple[str, Array]]:
+    """Pair each of `WEIGHT_FAULTS` with the mask of the stored weights that have it."""
+    entries = stored(weights)
+    return zip(WEIGHT_FAULTS, [~np.isfinite(entries), entries < 0], strict=True)
+
+
+def weights_array(weights: Any) -> Any:
+    """Return the array that holds `weights`, which may be `SparseWeights`."""
+    return weights.stored if isinstance(weights, SparseWeights) else weights

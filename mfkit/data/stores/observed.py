@@ -41,6 +41,9 @@ class ObservedData(CompressedData):
         pattern = self.matrix.indices, self.matrix.indptr
         return scipy.sparse.csr_array((weights, *pattern), shape=self.shape)
 
+    def weights_patch(self, rows: slice, columns: slice) -> Array:
+        return np.asarray(self.weight_matrix[rows, columns].toarray())
+
     @cached_property
     def _weights_by_column(self) -> Array | None:
         return None if self.weights is None else np.asarray(self.weight_matrix.T.tocsr().data)

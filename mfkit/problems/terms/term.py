@@ -9,7 +9,7 @@ import scipy.sparse
 
 from mfkit.core import Loss, check_number
 from mfkit.core.loss import as_loss
-from mfkit.data import Data, as_data, check_domain
+from mfkit.data import Data, SparseWeights, as_data, check_domain
 from mfkit.data.build import as_arguments
 from mfkit.fits.entrywise import check_parameters
 from mfkit.losses import Squared
@@ -50,7 +50,8 @@ class Term(PickledByArguments, Part):
         if isinstance(data, Expression):
             raise TypeError(f"the data of a term must be known. Write Term(0, {data} - ({model})).")
         self.model, self.loss, self.weight = model, as_loss(loss), 1.0
-        if weights is not None and np.ndim(weights) == 0 and not hasattr(weights, "columns"):
+        is_table = isinstance(weights, SparseWeights) or hasattr(weights, "columns")
+        if weights is not None and not is_table and np.ndim(weights) == 0:
             self.weight, weights = check_number("weights", np.asarray(weights).item()), None
         self.has_data = not isinstance(data, numbers.Number)
         if not self.has_data:

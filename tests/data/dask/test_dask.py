@@ -1,6 +1,7 @@
 """The same solvers on Dask: on two worker processes, and on the local scheduler."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -10,7 +11,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import mfkit
 from helpers import assert_same_factors, nmf, planted, planted_sources
@@ -23,26 +24,6 @@ GAPPED = np.where(RANDOM.random(A.shape) < 0.2, np.nan, A)
 GAPPED[:13, :11] = np.nan  # one whole chunk
 CHUNKS = (13, 0, 20, 7), (11, 19)
 SOURCES = planted_sources(missing=0.1, noise=0.2)[0]
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-    with LocalCluster(dashboard_address=None, **options) as started:
-        yield started
-
-
-@pytest.fixture
-def client(cluster):
-    with Client(cluster) as connected:
-        connected.wait_for_workers(2)
-        yield connected
-
-
-@pytest.fixture(params=["workers", "local"])
-def scheduler(request):
-    if request.param == "workers":
-        request.getfixturevalue("client")
 
 
 def dense(x):
@@ -68,6 +49,7 @@ CASES = {
     "missing": (lambda wrap: nmf(wrap(GAPPED)), dense, "auto"),
     "sparse, missing": (lambda wrap: nmf(wrap(GAPPED)), sparse, "a-naum"),
     "counts": (lambda wrap: nmf(wrap(A), loss="kullback-leibler"), sparse, "auto"),
+    "weighted": (lambda wrap: nmf(wrap(GAPPED), weights=wrap(A + 0.5)), dense, "auto"),
     "symmetric": (symmetric, sparse, "auto"),
     "relu": (lambda wrap: mfkit.ReLUFactorization(wrap(A), 3), sparse, "auto"),
     "aapb": (lambda wrap: mfkit.ReLUFactorization(wrap(A), 3), dense, "aapb"),
@@ -144,6 +126,25 @@ def test_chunks_are_made_on_the_workers_and_stay_there(client):
         assert max(held[iterations // 2 :]) < 1.3 * max(held[: iterations // 2]) + 20
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_weights_and_held_out_entries_never_come_to_the_client(client, monkeypatch):
+    received, gather = [], client.gather
+
+    def counted(*futures, **options):
+        received.append(len(pickle.dumps(results := gather(*futures, **options))))
+        return results
+
+    random = da.random.default_rng(0)
+    data, weights = (random.random((1000, 1000), chunks=(500, 1000)) for _ in range(2))
+    data = da.where(data < 0.1, np.nan, data)
+    monkeypatch.setattr(client, "gather", counted)
+    mfkit.solve(nmf(data, 1, weights=weights), seed=0, max_iter=1)
+    mfkit.select_rank(data, [1], holdout=0.3, repeats=1, max_iter=1, seed=0)
+    filled = mfkit.MatrixCompletion(1, l2=1.0, max_iter=1, random_state=0).fit_transform(data)
+    assert 0 < max(received) < data.nbytes / 20
+    assert not da.isnan(filled).any().compute()
+
+
 def test_without_a_client_chunks_are_streamed_and_never_all_held():
     lock, alive, most = threading.Lock(), set(), []
 
@@ -200,15 +201,12 @@ def with_entry(value):
         (lambda: mfkit.NMF(2).fit(with_entry(-1)), r"1 negative entry \(at row 35, column 20\)"),
         (lambda: nmf(dense(A * np.nan)), "every entry"),
         (lambda: nmf(da.ones(5)), "2-D"),
-        (lambda: nmf(dense(A), weights=A), "weights cannot"),
-        (lambda: nmf(A, weights=dense(A)), "not gathered"),
+        (lambda: mfkit.SymmetricFactorization(dense(A @ A.T), 2, weights=A @ A.T), "coupling"),
         (
             lambda: mfkit.solve(mfkit.ReLUFactorization(dense(A), 2), "3b-nmd"),
             "cannot run on Dask.*'aapb'",
         ),
-        (lambda: mfkit.MatrixCompletion().fit(dense(GAPPED)), "not gathered"),
         (lambda: mfkit.SymmetricNMF().fit(dense(A)), "not gathered"),
-        (lambda: mfkit.select_rank(dense(A), [1, 2]), "would gather"),
         (lambda: mfkit.HeterogeneousAutoencoder().fit([dense(A)]), "would gather"),
     ],
 )
@@ -217,12 +215,7 @@ def test_what_cannot_work_is_refused_with_its_cause(attempt, message):
         attempt()
 
 
-def small_cluster(**options):
-    fixed = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    return LocalCluster(threads_per_worker=1, **fixed | options)
-
-
-def test_a_cluster_with_no_workers_is_woken_or_refused():
+def test_a_cluster_with_no_workers_is_woken_or_refused(small_cluster):
     problem = nmf(dense(A))
     with small_cluster(n_workers=0, processes=False) as empty, Client(empty):
         with pytest.raises(RuntimeError, match="no workers"):
@@ -231,7 +224,7 @@ def test_a_cluster_with_no_workers_is_woken_or_refused():
         assert mfkit.solve(problem, max_iter=2).n_iter == 2
 
 
-def test_a_solve_runs_inside_a_task_and_a_problem_outlives_a_restart():
+def test_a_solve_runs_inside_a_task_and_a_problem_outlives_a_restart(small_cluster):
     def in_task(data=A):
         problem = mfkit.Factorization(da.from_array(data, (20, 30)), 2)
         return mfkit.solve(problem, max_iter=1).n_iter

@@ -83,7 +83,7 @@ class Draw:
             (mfkit.Observed(scipy.sparse.coo_array((data[where], where), shape)), data, known),
             (da.from_array(gapped, 3), data, known),
         )
-        arrays = [] if isinstance(given, da.Array) else [shape, (shape[0], 1), (1, shape[1])]
+        arrays = [shape, (shape[0], 1), (1, shape[1])]
         weights = self.pick(None, None, 2.5, *map(self.random.random, arrays))
         scale = known * (1 if weights is None else weights)
         term = Term(given, model, loss=loss, weights=weights)

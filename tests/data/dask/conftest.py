@@ -1,0 +1,45 @@
+import dask
+import pytest
+from distributed import Client, LocalCluster
+
+
+@pytest.fixture(scope="session")
+def small_cluster():
+    def start(**options):
+        # Even with no dashboard a scheduler serves HTTP, on port 8787 unless it is given another.
+        return LocalCluster(
+            threads_per_worker=1,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            **options,
+        )
+
+    return start
+
+
+@pytest.fixture(scope="module")
+def cluster(small_cluster):
+    with small_cluster(n_workers=2) as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+@pytest.fixture(params=["workers", "local"])
+def scheduler(request):
+    if request.param == "workers":
+        request.getfixturevalue("client")
+
+
+@pytest.fixture
+def one_thread():
+    """Run Dask's tasks in the calling thread, which is quickest for tiny chunks."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
