@@ -23,6 +23,7 @@ MOVED_MODULES = {
     "mfkit.core.solve": "mfkit.core.run.solve",
     "mfkit.core.sums": "mfkit.core.regularizer",
     "mfkit.core.threads": "mfkit.support.threads",
+    "mfkit.data.chunks": "mfkit.data.dask.chunks",
     "mfkit.data.dense": "mfkit.data.stores.dense",
     "mfkit.data.masked": "mfkit.data.stores.masked",
     "mfkit.data.observed": "mfkit.data.stores.observed",

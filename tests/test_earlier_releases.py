@@ -29,6 +29,7 @@ def test_a_deprecated_name_works_and_warns_at_the_users_line():
         "mfkit_palm.slack\nSlack",
         "mfkit.core.sums\nSum",
         "mfkit.core.result\nResult",
+        "mfkit.data.chunks\nSummary",
         "mfkit.data.intake\nObserved",
         "mfkit.data.masked\nGappedData",
         "mfkit.regularizers.manifold\nOnManifold",
