@@ -40,9 +40,11 @@ class Data(ABC):
         Every entry is known, and has weight 1.
     lists_entries : bool
         Only the entries that `matrix` stores are known.
+    has_observed_chunks : bool
+        The data is on Dask, and was given in `Observed` chunks.
     largest_weight : float
     local : bool
-        `matrix` is in this process. Otherwise the data is on Dask, and nothing may read it whole.
+        `matrix` is in this process. Otherwise it is a Dask array, and nothing may read it whole.
     origin : (int, int)
         For a chunk of a larger matrix, where its first entry lies in that.
     labels : Labels
@@ -51,6 +53,7 @@ class Data(ABC):
 
     complete = True
     lists_entries = False
+    has_observed_chunks = False
     largest_weight = 1.0
     local = True
     origin = (0, 0)

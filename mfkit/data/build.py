@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
@@ -120,6 +121,13 @@ def _cast(values: Any, dtype: np.dtype[Any]) -> Any:
     if isinstance(values, Observed):
         return Observed(values.sparse.astype(dtype))
     return values.astype(dtype)
+
+
+def observed_if_sparse(values: Any) -> Any:
+    """Return `values` with a sparse matrix, or each sparse chunk, as an `Observed`."""
+    if is_dask(values) and hasattr(values, "map_blocks"):
+        return values.map_blocks(observed_if_sparse, meta=np.empty((0, 0), values.dtype))
+    return Observed(values) if scipy.sparse.issparse(values) else values
 
 
 def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") -> None:

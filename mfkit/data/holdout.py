@@ -74,8 +74,10 @@ def _chunk_sums(
     return chunk.span, LineSums(rows, columns, inner(values, values))
 
 
-def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Data, Data]:
-    """Hide about `share` of the known entries, but never all of a row's or a column's.
+def hold_out(
+    data: Data, share: float, random: np.random.Generator, sides: Sequence[int] = (0, 1)
+) -> tuple[Data, Data]:
+    """Hide about `share` of the known entries, but never all of a line's on one of `sides`.
 
     Return the data without them, and the data of which only they are known. Which entries are
     hidden does not depend on the chunks, or on whether the data is on Dask.
@@ -86,9 +88,8 @@ def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Dat
     nothing = np.zeros(data.shape[0], bool), np.zeros(data.shape[1], bool)
     draw = _Draw(int(random.integers(2**63)), share, among_zeros, nothing)
     counts = line_sums(data, draw.marks)
-    draw = draw._replace(
-        spared=(counts.rows >= data.known_counts(0), counts.columns >= data.known_counts(1))
-    )
+    rows, columns = ((counts[side] >= data.known_counts(side)) & (side in sides) for side in (0, 1))
+    draw = draw._replace(spared=(rows, columns))
     return changed(data, draw.seen), changed(data, draw.hidden)
 
 
@@ -116,8 +117,9 @@ class _Draw(NamedTuple):
     def seen(self, chunk: Data) -> Any:
         """Return the chunk with gaps in place of the hidden entries."""
         if chunk.lists_entries:
-            known = known_entries(chunk)
-            return Observed(known.select(~self._hides(chunk, known)).as_sparse(chunk.shape))
+            kept = chunk.matrix.copy()
+            kept.data[self._positions(chunk)[0]] = np.nan
+            return Observed(kept)
         hidden = self._entries(chunk)
         if self.among_zeros:
             gaps = hidden._replace(values=np.full_like(hidden.values, np.nan))
@@ -127,36 +129,50 @@ class _Draw(NamedTuple):
         return table
 
     def _entries(self, chunk: Data) -> Entries:
-        if not self.among_zeros:
-            known = known_entries(chunk)
-            return known.select(self._hides(chunk, known))
-        rows, columns = self._one_in_each_run(chunk)
-        values = chunk.matrix[rows, columns] if len(rows) else np.empty(0, chunk.dtype)
-        drawn = Entries(rows, columns, np.asarray(values))
-        return drawn.select(~self._spares(chunk, drawn))
+        """List the hidden entries of a chunk."""
+        if chunk.lists_entries:
+            return self._positions(chunk)[1]
+        if self.among_zeros:
+            rows, columns = self._one_in_each_run(chunk)
+            values = chunk.matrix[rows, columns] if len(rows) else np.empty(0, chunk.dtype)
+        else:
+            of_rows, of_columns = self._tags(chunk)
+            drawn = np.flatnonzero(self._is_drawn(of_rows[:, None] ^ of_columns))
+            rows, columns = np.divmod(drawn, chunk.shape[1])
+            values = chunk.with_gaps()[rows, columns]
+        entries = Entries(rows, columns, np.asarray(values))
+        return entries.select(~np.isnan(entries.values) & ~self._spares(chunk, entries))
 
-    def _hides(self, chunk: Data, entries: Entries) -> Array:
-        drawn = _uniform(self.key, self._row_starts(chunk)[entries.rows] + entries.columns)
-        hides = drawn < self.share
-        hides[hides] = ~self._spares(chunk, entries.select(hides))
-        return np.asarray(hides)
+    def _positions(self, chunk: Data) -> tuple[Array, Entries]:
+        """Return where the hidden entries stand among those that a chunk lists, and list them."""
+        matrix, (of_rows, of_columns) = chunk.matrix, self._tags(chunk)
+        tags = np.repeat(of_rows, np.diff(matrix.indptr)) ^ of_columns[matrix.indices]
+        at = np.flatnonzero(self._is_drawn(tags))
+        rows = np.searchsorted(matrix.indptr, at, side="right") - 1
+        entries = Entries(rows, matrix.indices[at], matrix.data[at])
+        hidden = ~self._spares(chunk, entries)
+        return at[hidden], entries.select(hidden)
+
+    def _tags(self, chunk: Data) -> list[Array]:
+        """Return 32 random bits for each row and each column. An entry's tag is their xor."""
+        steps = (2 * np.arange(at.start, at.stop) + side for side, at in enumerate(chunk.span))
+        return [(2**32 * _uniform(self.key, each)).astype(np.uint32) for each in steps]
+
+    def _is_drawn(self, tags: Array) -> Array:
+        # Without the product, rows whose tags begin alike would hide the same columns.
+        return np.asarray(tags * np.uint32(0x9E3779B1) < np.uint32(self.share * 2**32))
 
     def _spares(self, chunk: Data, entries: Entries) -> Array:
         rows, columns = (self.spared[side][chunk.span[side]][entries[side]] for side in (0, 1))
         return np.asarray(rows | columns)
-
-    def _row_starts(self, chunk: Data) -> Array:
-        """Return where each row of a chunk starts in the whole matrix, flattened row by row."""
-        rows, columns = chunk.span
-        starts: Array = np.arange(rows.start, rows.stop, dtype=np.int64) * len(self.spared[1])
-        return starts + int(columns.start)
 
     def _one_in_each_run(self, chunk: Data) -> tuple[Array, Array]:
         """Cut the flattened matrix in runs of 1/share entries, and draw one place from each.
 
         Return the rows and the columns of those that lie in the chunk.
         """
-        starts, width = self._row_starts(chunk), chunk.shape[1]
+        (rows, across), width = chunk.span, chunk.shape[1]
+        starts = np.arange(rows.start, rows.stop) * len(self.spared[1]) + across.start
         # The margin keeps rounding from losing a run at the chunk's edge.
         runs = (starts * self.share).astype(np.int64)[:, None] + np.arange(
             -1, math.ceil((width + 1) * self.share) + 2

@@ -16,7 +16,7 @@ from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, Observed, as_data
-from mfkit.data.build import as_data_or_empty, describe_gaps
+from mfkit.data.build import as_data_or_empty, describe_gaps, observed_if_sparse
 from mfkit.data.intake.checks import is_dask
 from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.tables import Table, as_table
@@ -36,7 +36,7 @@ class Estimator(BaseEstimator):
         table = self._table(given)
         data = self._checked(as_data(table, rank, name="X"), nonnegative)
         record_features(self, data.shape[1], table.labels.columns)
-        self._fitted_observed = isinstance(table.values, Observed)
+        self._fitted_observed = isinstance(table.values, Observed) or data.has_observed_chunks
         return data
 
     def _new_rows(self, given: Any, *, nonnegative: bool = False) -> Data:
@@ -45,8 +45,8 @@ class Estimator(BaseEstimator):
         table = self._table(given)
         if len(getattr(table.values, "shape", ())) == 2:
             check_features(self, table.values.shape[1], table.labels.columns)
-        if self._fitted_observed and scipy.sparse.issparse(table.values):
-            table = table._replace(values=Observed(table.values))
+        if self._fitted_observed:
+            table = table._replace(values=observed_if_sparse(table.values))
         return self._checked(as_data_or_empty(table, 0, name="X"), nonnegative)
 
     def _table(self, given: Any) -> Table:

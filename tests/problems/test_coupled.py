@@ -91,6 +91,16 @@ def test_every_model_takes_any_regularizer_and_weights(name, regularizer):
 
 
 @pytest.mark.parametrize("name", NAMES)
+def test_every_model_takes_gaps_and_weights_on_dask(name):
+    weights = np.where(np.eye(12, k=1) > 0, 0, DATA + 0.5)
+    got, expected = (
+        run(models(DATA, wrap(GAPPED), loss="huber", weights=wrap(weights))[name](), max_iter=1)
+        for wrap in (lambda x: da.from_array(x, 7), np.asarray)
+    )
+    assert_same_factors(got.factors, expected.factors, 1e-7)
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_units_change_neither_the_error_nor_the_dtype(name):
     datas = [(scale * DATA).astype("f4") for scale in (1, 2.0**-36, 2.0**36)]
     results = [run(models(DATA, data)[name](), max_iter=60) for data in datas]

@@ -37,6 +37,7 @@ class Summary(NamedTuple):
     faults: Faults
     largest_weight: float = 1.0
     weight_faults: Faults | None = None
+    observed: bool = False
 
 
 def _matrix(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
@@ -87,6 +88,7 @@ def summarize(
         faults=faults,
         largest_weight=data.largest_weight if known[0].any() else 0.0,
         weight_faults=weight_faults,
+        observed=isinstance(block, Observed),
     )
 
 

@@ -45,12 +45,12 @@ class PartitionedData(Data):
     def __init__(
         self, values: Any, rank: int, name: str, labels: Labels = NO_LABELS, weights: Any = None
     ) -> None:
-        self.matrix, self._weights, self._name, self.labels = values, weights, name, labels
-        self.shape = values.shape
+        self.shape, self._weights, self._name, self.labels = values.shape, weights, name, labels
         self.dtype = precision(values.sparse if isinstance(values, Observed) else values)
         check_factors_fit(values, rank, self.dtype)
         self._strips = grid.strips_of(values if is_dask(values) else weights_array(weights))
         self._blocks = grid.cut(values, self._strips)
+        self.matrix = values if is_dask(values) else self._as_array(self._blocks, self.dtype)
         self._weight_blocks = {} if weights is None else grid.cut(weights, self._strips)
         checks = [self._on_block(chunks.summarize, place) for place in self._blocks]
         self._summaries: dict[tuple[int, ...], chunks.Summary]
@@ -60,6 +60,7 @@ class PartitionedData(Data):
         self.squared_norm = sum(summary.squared_norm for summary in self._summaries.values())
         check_scale(name, self.squared_norm, self.dtype, lambda: max(map(abs, self.extremes)))
         self.largest_weight = max(summary.largest_weight for summary in self._summaries.values())
+        self.has_observed_chunks = any(summary.observed for summary in self._summaries.values())
         self._stored_only = False
         self._placed: dict[Any, list[_Group]] = {}
 
@@ -100,11 +101,13 @@ class PartitionedData(Data):
         return cluster.compute(list(self._applied(function).values()))
 
     def map_chunks(self, function: Callable[[Data], Any], dtype: Any) -> Any:
+        return self._as_array(self._applied(function), dtype)
+
+    def _as_array(self, blocks: grid.Blocks, dtype: Any) -> Any:
         import dask.array as da
 
-        tasks, (rows, columns) = self._applied(function), self._strips
-        arrays = {at: da.from_delayed(x, self._shape_at(at), dtype) for at, x in tasks.items()}
-        return da.block([[arrays[i, j] for j in columns] for i in rows])
+        arrays = {at: da.from_delayed(x, self._shape_at(at), dtype) for at, x in blocks.items()}
+        return da.block([[arrays[i, j] for j in self._strips[1]] for i in self._strips[0]])
 
     def as_given(self) -> tuple[Any, Any]:
         return self.matrix, self._weights

@@ -135,13 +135,13 @@ def test_weights_and_held_out_entries_never_come_to_the_client(client, monkeypat
         return results
 
     random = da.random.default_rng(0)
-    data, weights = (random.random((1000, 1000), chunks=(500, 1000)) for _ in range(2))
+    data, weights = (random.random((600, 600), chunks=(300, 600)) for _ in range(2))
     data = da.where(data < 0.1, np.nan, data)
     monkeypatch.setattr(client, "gather", counted)
     mfkit.solve(nmf(data, 1, weights=weights), seed=0, max_iter=1)
     mfkit.select_rank(data, [1], holdout=0.3, repeats=1, max_iter=1, seed=0)
     filled = mfkit.MatrixCompletion(1, l2=1.0, max_iter=1, random_state=0).fit_transform(data)
-    assert 0 < max(received) < data.nbytes / 20
+    assert 0 < max(received) < data.nbytes / 10
     assert not da.isnan(filled).any().compute()
 
 

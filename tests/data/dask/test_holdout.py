@@ -66,6 +66,18 @@ def test_the_same_entries_are_hidden_however_the_data_is_held(table, forms, shar
         assert held_out_error(parts[1], factors, Squared()) == pytest.approx(error)
 
 
+def test_rows_hide_their_entries_independently():
+    _, hidden = hold_out(as_data(np.ones((200, 4000)), 0), 0.25, np.random.default_rng(0))
+    correlations = np.corrcoef(np.isnan(hidden.with_gaps()))[np.triu_indices(200, 1)]
+    assert np.quantile(np.abs(correlations), 0.99) < 0.1
+
+
+def test_only_the_lines_of_the_named_sides_are_sure_to_keep_an_entry():
+    row, random = as_data(chunked(A[:1], 25), 0), np.random.default_rng(0)
+    assert hold_out(row, 0.5, random)[1].known_share == 0
+    assert 0.3 < hold_out(row, 0.5, random, sides=[0])[1].known_share < 0.7
+
+
 def test_select_rank_finds_the_errors_that_it_finds_in_memory():
     options = {"repeats": 1, "seed": 0, "max_iter": 8}
     got, expected = (mfkit.select_rank(x, [1, 2], **options) for x in (chunked(A), A))
@@ -73,9 +85,12 @@ def test_select_rank_finds_the_errors_that_it_finds_in_memory():
     np.testing.assert_allclose(got.errors, expected.errors, 1e-6)
 
 
-@pytest.mark.parametrize(("form", "l2"), [(chunked, "auto"), (in_observed_chunks, 0.5)])
+@pytest.mark.parametrize(
+    ("form", "l2"), [(lambda x: chunked(x, (30, 40)), "auto"), (in_observed_chunks, 0.5)]
+)
 def test_completion_fills_a_lazy_array_as_it_fills_one_in_memory(form, l2):
-    table = GAPPED + 100 * np.random.default_rng(1).random((60, 1)) + np.arange(40)
+    random = np.random.default_rng(1)
+    table = GAPPED + 100 * random.random((60, 1)) + np.arange(40) + random.random(A.shape)
     table[30:45] = table[45:]
     models = [mfkit.MatrixCompletion(2, l2=l2, random_state=0, max_iter=5) for _ in range(2)]
     got, expected = models[0].fit_transform(form(table)), models[1].fit_transform(table)
@@ -83,6 +98,26 @@ def test_completion_fills_a_lazy_array_as_it_fills_one_in_memory(form, l2):
     assert models[0].l2_ == pytest.approx(models[1].l2_)
     np.testing.assert_allclose(got.compute(), expected, atol=1e-6)
     np.testing.assert_allclose(models[0].transform(form(table)).compute(), expected, atol=1e-6)
+
+
+def test_offsets_of_sources_are_those_found_in_memory():
+    sources = np.split(GAPPED + np.arange(40), [20])
+    sources[0][:, :15] = A[:20, :15]
+    options = {"offsets": True, "l2": 0.1, "random_state": 0, "max_iter": 2}
+    got, expected = (
+        mfkit.HeterogeneousMF(1, 1, **options).fit([form(x) for x in sources]).reconstruction(0)
+        for form in (lambda x: chunked(x, 25), np.asarray)
+    )
+    np.testing.assert_allclose(got, expected, atol=1e-8)
+
+
+def test_after_a_fit_to_observed_chunks_sparse_rows_list_their_known_entries():
+    table = np.where(np.eye(60, 40) > 0, np.nan, A)
+    model = mfkit.MatrixCompletion(2, l2=1.0, random_state=0, max_iter=2)
+    expected = model.fit(in_observed_chunks(table)).transform(table)
+    listed = observed(table).sparse.tocsr()
+    for rows in (listed, chunked(listed)):
+        np.testing.assert_allclose(model.transform(rows), expected)
 
 
 def test_completion_takes_new_rows_with_no_known_entry():

@@ -93,7 +93,9 @@ def test_data_in_memory_and_penalties_take_weights_on_dask(form):
     given, weights = WEIGHTS[form]
     observed = mfkit.Observed(scipy.sparse.coo_array((A[~GAPS], np.nonzero(~GAPS)), A.shape))
     for data in (GAPPED, observed):
-        assert_follows_the_formula(one_term(data, weights=given), "squared", ~GAPS * weights)
+        problem = one_term(data, weights=given)
+        for each in (problem, pickle.loads(pickle.dumps(problem))):
+            assert_follows_the_formula(each, "squared", ~GAPS * weights)
     assert_follows_the_formula(one_term(0, weights=given), "squared", weights, 0 * A)
 
 
