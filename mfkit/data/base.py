@@ -5,7 +5,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,26 @@ Job: TypeAlias = Callable[..., tuple[Any, ...]]
 _STRIP, _TILE_ENTRIES = 256, 2**17
 # A tile may be this narrow if that makes it contiguous.
 _FEWEST_LINES = 48
+
+
+class Evenness(NamedTuple):
+    """Weights that are `usual`, one row or one column or one number, at all but listed entries.
+
+    Attributes
+    ----------
+    departing : Data or None
+        The listed entries, each with its weight less the usual one as its weight.
+    least, most : float
+        The range of those departures, and of zero.
+    lowered : (ndarray, ndarray)
+        For each row and each column, how many of its departures are negative.
+    """
+
+    usual: Array
+    departing: "Data | None"
+    least: float
+    most: float
+    lowered: tuple[Array, Array]
 
 
 class Data(ABC):
@@ -142,6 +162,11 @@ class Data(ABC):
     @cached_property
     def stored_entries(self) -> "Data | None":
         """For complete sparse data, a view whose `map_strips` visits only what is stored."""
+        return None
+
+    @cached_property
+    def evenness(self) -> Evenness | None:
+        """The rule that the weights of incomplete data follow, if they follow one."""
         return None
 
     def describe(self, adjective: str) -> str:

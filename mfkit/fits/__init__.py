@@ -1,10 +1,7 @@
 """The data term of a two-factor problem: a loss on the product of the factors."""
 
-from typing import cast
-
 from mfkit.core import Loss
 from mfkit.data import Data
-from mfkit.data.stores.masked import MostlyEvenData
 from mfkit.fits.base import Fit
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.fits.least_squares import LeastSquares
@@ -21,5 +18,5 @@ def fit_for(data: Data, loss: Loss) -> Fit:
     if data.complete and type(loss) is Squared:
         return LeastSquares(data)
     if type(loss) is Squared and is_mostly_even(data):
-        return MostlyEvenFit(cast(MostlyEvenData, data))
+        return MostlyEvenFit(data)
     return EntrywiseFit(data, loss)

@@ -20,21 +20,14 @@ from mfkit.core import (
 )
 from mfkit.core.model import Improve
 from mfkit.data import Data, Tile
-from mfkit.data.stores.masked import MostlyEvenData
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.losses import Squared
 
 
 def is_mostly_even(data: Data) -> bool:
     """Say whether `MostlyEvenFit` suits `data`. A line that is mostly gaps would cancel in it."""
-    if not isinstance(data, MostlyEvenData) or min(data.usual.shape) > 1:
-        return False
-    lowered = data.exceptions.tocoo().coords
-    lowered = tuple(at[data.departures.data < 0] for at in lowered)
-    return all(
-        2 * np.bincount(at).max(initial=0) <= n
-        for at, n in zip(lowered, data.shape[::-1], strict=True)
-    )
+    lowered = data.evenness.lowered if data.evenness else None
+    return lowered is not None and all(2 * lowered[s].max() <= data.shape[1 - s] for s in (0, 1))
 
 
 class MostlyEvenFit(EntrywiseFit):
@@ -43,26 +36,18 @@ class MostlyEvenFit(EntrywiseFit):
     So the cost is that of plain least squares plus one of sparse data.
     """
 
-    data: MostlyEvenData
-
-    def __init__(self, data: MostlyEvenData) -> None:
-        from mfkit.data.stores.observed import ObservedData  # brings numba, which is slow to import
-
+    def __init__(self, data: Data) -> None:
         super().__init__(data, Squared())
-        usual, listed = data.usual, data.exceptions
+        assert data.evenness is not None
+        self.evenness = data.evenness
+        usual, departing = self.evenness[:2]
         #: The weights of the rows and of the columns. At least one is a single 1.
         self.lines = (
             [usual[:, 0], np.ones(1, data.dtype)]
             if usual.shape[1] == 1
             else [np.ones(1, data.dtype), usual[0]]
         )
-        self.correction: EntrywiseFit | None = None
-        if listed.nnz:
-            entries = np.asarray(data.matrix[listed.tocoo().coords])
-            values = scipy.sparse.csr_array((entries, listed.indices, listed.indptr), data.shape)
-            self.correction = EntrywiseFit(
-                ObservedData(values, 0.0, data.departures.data), Squared()
-            )
+        self.correction = EntrywiseFit(departing, Squared()) if departing else None
 
     def even(self, point: Point, index: int, weights: Array) -> QuadraticModel:
         """Return the least squares of one block with `weights` on the lines of the other side."""
@@ -93,19 +78,17 @@ class MostlyEvenFit(EntrywiseFit):
 
     @functools.cached_property
     def _weighted_norm(self) -> float:
-        matrix, (rows, columns) = self.data.matrix, self.lines
+        rows, columns = self.lines
         if len(rows) == len(columns) == 1:
             return float(rows[0]) * self.data.squared_norm
         side, weights = (0, rows) if len(rows) > 1 else (1, columns)
-        if scipy.sparse.issparse(matrix):
-            return inner(np.ravel(matrix.power(2).sum(axis=1 - side, dtype=float)), weights)
-        return inner(np.einsum(matrix, [0, 1], matrix, [0, 1], [side], dtype=float), weights)
+        return sum(self.data.visit_chunks(functools.partial(_weighted_squares, side, weights)))
 
     def _listed_totals(self, point: Point) -> tuple[float, ...]:
         if self.correction is None:
             return 0.0, 0.0, 0.0, 0.0
         return self.correction.data.total(
-            functools.partial(_totals, self.data.usual), *point.values
+            functools.partial(_totals, self.evenness.usual), *point.values
         )
 
     def overlap(self, point: Point) -> tuple[float, float]:
@@ -119,7 +102,7 @@ class MostlyEvenFit(EntrywiseFit):
         squares += self._weighted_norm - 2 * with_data + with_itself
         # Terms of either sign may cancel within the model, so their sizes set the rounding error.
         sizes = inner(point.gram(0).diagonal(), point.gram(1).diagonal())
-        scale = max(self._weighted_norm, float(self.data.usual.mean()) * sizes)
+        scale = max(self._weighted_norm, float(self.evenness.usual.mean()) * sizes)
         with_data, with_itself = self._even_overlap(point, self._known)
         error = self.data.squared_norm - 2 * with_data + with_itself - hidden
         if min(squares / (scale or 1.0), error / (sizes or 1.0)) < eps ** (2 / 3):
@@ -138,6 +121,14 @@ class MostlyEvenFit(EntrywiseFit):
         return _MostlyEvenModel(
             self, point, index, even, scales if len(scales) > 1 else None, correction
         )
+
+
+def _weighted_squares(side: int, weights: Array, chunk: Data) -> float:
+    """Return the sum of a chunk's squares, with `weights` on the lines of `side`."""
+    matrix, weights = chunk.matrix, weights[chunk.span[side]]
+    if scipy.sparse.issparse(matrix):
+        return inner(np.ravel(matrix.power(2).sum(axis=1 - side, dtype=float)), weights)
+    return inner(np.einsum(matrix, [0, 1], matrix, [0, 1], [side], dtype=float), weights)
 
 
 def _totals(usual: Array, tile: Tile, x: Array, y: Array) -> tuple[float, ...]:
@@ -192,7 +183,7 @@ class _MostlyEvenModel(Model):
 
     @property
     def _raises(self) -> bool:
-        return bool(self.fit.data.departures.data.max(initial=0) > 0)
+        return self.fit.evenness.most > 0
 
     def _with_even(self, strip: QuadraticModel | None, at: slice) -> QuadraticModel:
         gram, cross = self.even.gram, self.even.cross[:, at]
@@ -219,9 +210,7 @@ class _MostlyEvenModel(Model):
         return np.concatenate([improve(self._with_even(None, at), at) for at in strips], axis=1)
 
     def gradient_parts(self, x: Array) -> tuple[Array, Array]:
-        if (
-            self.fit.data.departures.data.min(initial=0) < 0
-        ):  # lowered weights would make the parts negative
+        if self.fit.evenness.least < 0:  # lowered weights would make the parts negative
             return EntrywiseFit.model(self.fit, self.point, self.side).gradient_parts(x)
         scales = 1 if self.scales is None else self.scales
         rising, falling = (scales * part for part in self.even.gradient_parts(x))
@@ -240,8 +229,10 @@ class _MostlyEvenModel(Model):
 
     def listed(self, x: Array) -> Listed | None:
         listed = (
-            self.correction.listed(x) if self.correction and self.fit.data.usual.size == 1 else None
+            self.correction.listed(x)
+            if self.correction and self.fit.evenness.usual.size == 1
+            else None
         )
         return listed and listed._replace(
-            shared=float(self.fit.data.usual[0, 0]), cross=self.even.cross
+            shared=float(self.fit.evenness.usual[0, 0]), cross=self.even.cross
         )

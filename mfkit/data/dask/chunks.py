@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mfkit.data.base import Data, Job, add_up
+from mfkit.data.base import Data, Evenness, Job, add_up
 from mfkit.data.entries import locate, stored, sum_of_squares
 from mfkit.data.intake import Observed
 from mfkit.data.intake.convert import as_matrix
@@ -38,6 +38,8 @@ class Summary(NamedTuple):
     largest_weight: float = 1.0
     weight_faults: Faults | None = None
     observed: bool = False
+    evenness: Evenness | None = None
+    departs: bool = False
 
 
 def _matrix(block: Any, shape: tuple[int, int], dtype: np.dtype[Any]) -> Any:
@@ -89,6 +91,8 @@ def summarize(
         largest_weight=data.largest_weight if known[0].any() else 0.0,
         weight_faults=weight_faults,
         observed=isinstance(block, Observed),
+        evenness=data.evenness and data.evenness._replace(departing=None),
+        departs=bool(data.evenness and data.evenness.departing),
     )
 
 
@@ -151,16 +155,28 @@ def cross(chunk: Data, own: Sequence[Array], other: Sequence[Array], side: int) 
     return (chunk.cross(side, other[0]),)
 
 
+def stored_part(chunk: Data) -> Data:
+    """Return one chunk's share of `Data.stored_entries`."""
+    return chunk.stored_entries or chunk
+
+
+def departing_part(chunk: Data) -> Data:
+    """Return one chunk's share of `Evenness.departing`, which may have no entry."""
+    if chunk.evenness and chunk.evenness.departing:
+        return chunk.evenness.departing
+    return incomplete(scipy.sparse.csr_array(chunk.shape, dtype=chunk.dtype), None, observed=True)
+
+
 def visit(
     chunk: Data,
     own: Sequence[Array],
     other: Sequence[Array],
     side: int,
     job: Job,
-    stored_only: bool,
+    part: Callable[[Data], Data] | None,
 ) -> tuple[Any, ...]:
-    """Return the sums of `job` over one chunk, as a single strip."""
-    data = (chunk.stored_entries if stored_only else None) or chunk
+    """Return the sums of `job` over one chunk, or a `part` of it, as a single strip."""
+    data = part(chunk) if part else chunk
     strips = data.map_strips(side, job, own, other, lambda sums, strip: sums)
     # Numbers add up; arrays are (rank, strip) or, for Gram matrices, (strip, rank, rank).
     return tuple(

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mfkit.data.base import Data, Job
+from mfkit.data.base import Data, Evenness, Job
 from mfkit.data.dask import chunks, cluster, grid
 from mfkit.data.entries import wording
 from mfkit.data.intake import Observed
@@ -19,6 +19,7 @@ from mfkit.data.intake.checks import check_factors_fit, check_scale, is_dask
 from mfkit.data.intake.convert import precision
 from mfkit.data.intake.weights import WEIGHT_FAULTS, weights_array
 from mfkit.data.labels import NO_LABELS, Labels
+from mfkit.data.sparse_weights import SparseWeights
 from mfkit.support.arrays import Array
 
 _T = TypeVar("_T")
@@ -41,6 +42,8 @@ class PartitionedData(Data):
 
     local = False
     _weights: Any = None
+    #: In a view, the part of each chunk that `map_strips` visits.
+    _part: Callable[[Data], Data] | None = None
 
     def __init__(
         self, values: Any, rank: int, name: str, labels: Labels = NO_LABELS, weights: Any = None
@@ -61,7 +64,6 @@ class PartitionedData(Data):
         check_scale(name, self.squared_norm, self.dtype, lambda: max(map(abs, self.extremes)))
         self.largest_weight = max(summary.largest_weight for summary in self._summaries.values())
         self.has_observed_chunks = any(summary.observed for summary in self._summaries.values())
-        self._stored_only = False
         self._placed: dict[Any, list[_Group]] = {}
 
     def _check_entries(self) -> None:
@@ -176,7 +178,7 @@ class PartitionedData(Data):
         other: Sequence[Array],
         finish: Callable[[tuple[Any, ...], slice], _T],
     ) -> list[_T]:
-        work = functools.partial(chunks.visit, side=side, job=job, stored_only=self._stored_only)
+        work = functools.partial(chunks.visit, side=side, job=job, part=self._part)
         sums = self._pass(side, work, own, other)
         return [finish(sums.pop(index), strip) for index, strip in self._strips[side].items()]
 
@@ -188,6 +190,11 @@ class PartitionedData(Data):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}  # futures mean nothing to another client
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("_stored_only", False):  # how an earlier release marked that view
+            state["_part"] = chunks.stored_part
+        vars(self).update(state)
 
     def known_counts(self, side: int) -> Array:
         counts = np.zeros(self.shape[side], int)
@@ -208,8 +215,32 @@ class PartitionedData(Data):
     def stored_entries(self) -> Data | None:
         if not (self.complete and all(summary.sparse for summary in self._summaries.values())):
             return None
+        return self._view(chunks.stored_part)
+
+    @cached_property
+    def evenness(self) -> Evenness | None:
+        uneven = {at: summary for at, summary in self._summaries.items() if not summary.complete}
+        rules = {at: summary.evenness for at, summary in uneven.items() if summary.evenness}
+        if not rules or len(rules) < len(uneven) or (usual := self._usual_weights()) is None:
+            return None
+        lowered = np.zeros(self.shape[0], int), np.zeros(self.shape[1], int)
+        for place, rule in rules.items():
+            for side in (0, 1):
+                lowered[side][self._strips[side][place[side]]] += rule.lowered[side]
+        departs = any(summary.departs for summary in uneven.values())
+        departing = self._view(chunks.departing_part) if departs else None
+        least, most = min(x.least for x in rules.values()), max(x.most for x in rules.values())
+        return Evenness(usual, departing, least, most, lowered)
+
+    def _usual_weights(self) -> Array | None:
+        weights = self._weights
+        if weights is None or isinstance(weights, SparseWeights):
+            return np.full((1, 1), weights.elsewhere if weights else 1, self.dtype)
+        return weights if isinstance(weights, np.ndarray) and 1 in weights.shape else None
+
+    def _view(self, part: Callable[[Data], Data]) -> Data:
         view = copy.copy(self)
-        view._stored_only, view._placed = True, self._placed
+        view._part, view._placed = part, self._placed
         return view
 
     def describe(self, adjective: str) -> str:

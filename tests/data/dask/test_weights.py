@@ -120,6 +120,19 @@ def test_a_solve_takes_the_steps_that_it_takes_in_memory(form, loss, solver):
     assert got.relative_error == pytest.approx(expected.relative_error)
 
 
+@pytest.mark.parametrize(
+    ("weights", "gaps"), [(COLUMN, 0), (ROW, 9), (None, 9), (SparseWeights(LISTED, 0.5), 9)]
+)
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_the_shortcut_for_nearly_even_weights_takes_the_steps_of_memory(weights, gaps, store):
+    data = A.copy()
+    data[range(gaps), range(20, 20 + gaps)] = np.nan  # the other chunks have none
+    problems = [nmf(x, weights=weights) for x in (chunked(store(data)), store(data))]
+    got, expected = (mfkit.solve(x, init=START, max_iter=2, tol=0) for x in problems)
+    assert_same_factors(got.factors, expected.factors, 1e-7)
+    assert got.relative_error == pytest.approx(expected.relative_error)
+
+
 @pytest.mark.parametrize("form", ["dask", "column", "SparseWeights, dask"])
 def test_weights_outlive_pickling_and_a_change_of_precision(form):
     given, weights = WEIGHTS[form]
