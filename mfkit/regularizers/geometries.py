@@ -72,7 +72,7 @@ def _positive(x: Array, margin: float) -> Array:
 
 
 def _in_ball(x: Array, margin: float) -> Array:
-    return np.asarray(x / np.maximum(np.linalg.norm(x, axis=0) / (1 - margin), 1))
+    return np.asarray(x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True) / (1 - margin), 1))
 
 
 def geometry_of(manifold: Any, shape: tuple[int, int]) -> Geometry | None:
@@ -101,9 +101,9 @@ def geometry_of(manifold: Any, shape: tuple[int, int]) -> Geometry | None:
             return Geometry(manifold, _definite, True, lambda x: np.linalg.eigvalsh(x)[0] > 0)
         case manifolds.Positive():
             return Geometry(manifold, _positive, True, lambda x: x.min() > 0)
-        case manifolds.PoincareBall():
+        case manifolds.PoincareBall():  # each row lies in a ball of its own
             return Geometry(
-                _Ball(m, k=n), _in_ball, True, lambda x: np.linalg.norm(x, axis=0).max() < 1
+                _Ball(n, k=m), _in_ball, True, lambda x: np.linalg.norm(x, axis=1).max() < 1
             )
     return None
 

@@ -31,12 +31,15 @@ class OnManifold(Regularizer):
 
     def __init__(self, manifold: Any) -> None:
         self.manifold = manifold
-        example = self._random_point(0) if hasattr(manifold, "random_point") else None
-        if not isinstance(example, np.ndarray) or example.ndim != 2 or example.dtype.kind != "f":
-            raise TypeError(
-                f"OnManifold takes a pymanopt manifold whose points are real matrices, such as "
-                f"Stiefel(n, rank), not {manifold!r}."
-            )
+        takes = (
+            "OnManifold takes a pymanopt manifold whose points are real matrices, such as "
+            "Stiefel(n, rank)"
+        )
+        if isinstance(manifold, type) or not hasattr(manifold, "random_point"):
+            raise TypeError(f"{takes}, not {manifold!r}.")
+        example = self._random_point(0)
+        if fault := _unlike_a_real_matrix(example):
+            raise TypeError(f"{takes}. The points of <{manifold}> are {fault}.")
         self._shape = example.shape
         if not self._geometry and not _geometries().retracts_onto(manifold, example):
             raise TypeError(
@@ -127,6 +130,20 @@ class OnManifold(Regularizer):
 
     def __repr__(self) -> str:
         return f"OnManifold(<{self.manifold}>)"
+
+
+def _unlike_a_real_matrix(point: Any) -> str:
+    """Say what points like this one are, or return "" if they are real matrices."""
+    if not isinstance(point, np.ndarray):
+        return "made of several arrays" if isinstance(point, tuple | list) else "not arrays"
+    if point.dtype.kind != "f":
+        return "complex" if point.dtype.kind == "c" else f"of type {point.dtype}"
+    if point.ndim == 1:
+        return (
+            f"vectors of length {len(point)}. A manifold describes the whole factor: for instance, "
+            f"Oblique({len(point)}, rank) puts each component on the unit sphere"
+        )
+    return "" if point.ndim == 2 else f"arrays of shape {point.shape}"
 
 
 def _geometries() -> Any:

@@ -29,7 +29,7 @@ TABLE = [
         lambda x: np.allclose(x, x.T) and np.linalg.eigvalsh(x)[0] > 0,
     ),
     (m.Positive(5, 3), lambda x: x.min() > 0),
-    (m.PoincareBall(5, k=3), lambda x: np.linalg.norm(x, axis=0).max() < 1),
+    (m.PoincareBall(3, k=5), lambda x: np.linalg.norm(x, axis=1).max() < 1),
     (m.PSDFixedRank(5, 3), lambda x: True),
     (m.Elliptope(5, 3), lambda x: np.allclose(np.sum(x**2, axis=1), 1)),
 ]
@@ -55,6 +55,28 @@ def planted(manifold, noise=0.0):
         (30, length)
     )
     return data, design, constraint
+
+
+@every_manifold
+def test_the_points_that_pymanopt_draws_meet_the_definition_and_stay_where_they_are(
+    manifold, holds
+):
+    constraint = OnManifold(manifold)
+    for seed in range(10):
+        point = constraint._random_point(seed)
+        assert holds(point)
+        assert constraint.value(point.T) == 0
+        np.testing.assert_allclose(constraint.prox(point.T, 1), point.T, atol=1e-9)
+
+
+def test_each_embedding_lies_in_its_own_poincare_ball():
+    design = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 3)))[0]
+    wanted = np.outer(np.ones(3), [9, 0.5, 0.5, -0.5, 0.5])
+    right = OnManifold(m.PoincareBall(3, k=5))
+    problem = Factorization(design @ wanted, 3, right=right, fixed={"left": design})
+    found = mfkit.solve(problem, seed=0).factors.right
+    assert np.linalg.norm(found, axis=0).max() < 1
+    np.testing.assert_allclose(found, np.minimum(wanted, 3**-0.5), atol=1e-5)
 
 
 @every_manifold
@@ -106,8 +128,24 @@ def test_no_point_nearby_is_lower_when_the_data_pulls_away(manifold, holds, pena
 
 @pytest.mark.parametrize("manifold", REFUSED, ids=lambda x: type(x).__name__)
 def test_a_manifold_of_anything_but_real_matrices_is_refused(manifold):
-    with pytest.raises(TypeError, match="real matrices"):
+    with pytest.raises(TypeError, match="real matrices") as refusal:
         OnManifold(manifold)
+    assert str(manifold) in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (m.Sphere(20), r"are vectors of length 20.*Oblique\(20, rank\)"),
+        (m.Stiefel(5, 3, k=2), r"are arrays of shape \(2, 5, 3\)"),
+        (m.ComplexGrassmann(5, 3), "are complex"),
+        (m.FixedRankEmbedded(5, 3, 2), "are made of several arrays"),
+        (m.Stiefel, "not <class"),
+    ],
+)
+def test_a_refusal_says_what_the_points_are(given, message):
+    with pytest.raises(TypeError, match=message):
+        OnManifold(given)
 
 
 def test_an_unknown_manifold_is_taken_only_if_its_retraction_leads_back_onto_it():
