@@ -36,14 +36,15 @@ def feasible_point(pieces: Sequence[Regularizer], x: Array) -> Array:
 
 
 def _alternate(pieces: Sequence[Regularizer], x: Array) -> Array | None:
-    previous = math.inf
+    # A value can cost as much as a projection, so each is asked once in a sweep.
+    previous, satisfied = math.inf, 0
     for _ in range(_MOST_SWEEPS):
         gap = 0.0
         for piece in pieces:
             if piece.value(x) == math.inf:
                 nearest = np.asarray(piece.project(x.copy()), x.dtype)
-                x, gap = nearest, gap + norm(nearest - x)
-            if all(each.value(x) < math.inf for each in pieces):
+                x, gap, satisfied = nearest, gap + norm(nearest - x), 0
+            elif (satisfied := satisfied + 1) == len(pieces):
                 return x
         if gap > 0.999 * previous:
             return None
