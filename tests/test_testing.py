@@ -8,6 +8,7 @@ from pymanopt.manifolds import Stiefel
 import mfkit
 from examples.compatibility import PROBLEMS
 from mfkit import L1, L2, NonNegative, TopK
+from mfkit.core import Trait, TwoSidedModel
 from mfkit.losses import BetaDivergence, Huber
 from mfkit.manifolds import Support
 from mfkit.testing import check_loss, check_problem, check_regularizer, check_update
@@ -142,3 +143,27 @@ def test_a_faulty_problem_is_caught(members, message):
     data = np.random.default_rng(0).random((6, 5))
     with pytest.raises(AssertionError, match=message):
         check_problem(broken(mfkit.Factorization, **members)(data, 2, weights=data))
+
+
+@pytest.mark.parametrize(
+    ("trait", "curvature"),
+    [
+        (Trait.SHARED_GRAM, lambda model: np.linalg.norm(model.gram, 2)),
+        (Trait.TWO_GRAMS, lambda model: model.lipschitz() * isinstance(model, TwoSidedModel)),
+    ],
+)
+def test_an_update_is_tried_only_on_blocks_that_have_what_it_requires(trait, curvature):
+    class Demanding(mfkit.core.Update):
+        requires = (trait,)
+
+        def accepts(self, problem, block):
+            return block.regularizer.convex
+
+        def apply(self, model, block, x, state):
+            return block.descend(x, model.gradient(x), curvature(model))
+
+    check_update(Demanding())
+    with pytest.raises(AssertionError, match="stops short"):
+        check_update(broken(Demanding, apply=lambda self, model, block, x, state: x)())
+    with pytest.raises(AssertionError, match="requires the network"):
+        check_update(broken(Demanding, requires=(Trait.NETWORK,))())

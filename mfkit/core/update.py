@@ -54,8 +54,8 @@ class Update(Part, ABC):
 
     def check(self, problem: Problem, block: Block) -> None:
         """Refuse a block that this update does not accept, naming the updates that do."""
-        if not _takes(self, problem, block):
-            able = registry.select("updates", lambda update: _takes(update, problem, block))
+        if not takes(self, problem, block):
+            able = registry.select("updates", lambda update: takes(update, problem, block))
             lacking = _lacking(self, problem, block)
             obstacle = f"a problem without {lacking}" if lacking else self.obstacle(problem, block)
             raise UnsupportedError(
@@ -71,7 +71,8 @@ def _lacking(update: Update, problem: Problem, block: Block) -> str:
     return missing_traits(update, problem.traits | problem.block_traits(index))
 
 
-def _takes(update: Update, problem: Problem, block: Block) -> bool:
+def takes(update: Update, problem: Problem, block: Block) -> bool:
+    """Say whether `update` has what it requires, and accepts the block."""
     return not _lacking(update, problem, block) and update.accepts(problem, block)
 
 
@@ -84,7 +85,7 @@ class FirstOf(Update):
         ]
 
     def _choices(self, problem: Problem, block: Block) -> list[Update]:
-        return [update for update in self.updates if _takes(update, problem, block)]
+        return [update for update in self.updates if takes(update, problem, block)]
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         return bool(self._choices(problem, block))

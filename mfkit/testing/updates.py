@@ -1,43 +1,64 @@
 """The check of an update."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mfkit.core import (
     Array,
+    Problem,
+    Trait,
     Update,
     norm,
 )
+from mfkit.core.discovery.matching import missing_traits
 from mfkit.core.run.stationarity import stationarity
-from mfkit.problems import Factorization
+from mfkit.core.update import takes
+from mfkit.problems import CoupledFactorization, Factor, Factorization, Term
 from mfkit.regularizers import L1, L2, Box, GroupLasso, NonNegative, OnManifold, Simplex, TopK
 from mfkit.testing.comparisons import require
 
 
 def check_update(update: Update) -> None:
-    """Check that, on each kind of block that it accepts, `update` descends to the minimum."""
+    """Check that, on each kind of block that it accepts, `update` descends to the minimum.
+
+    As in a solve, it is given only blocks that have what it `requires`.
+    """
+    random, accepted = np.random.default_rng(0), False
+    for problem, where in _problems(update, random):
+        if takes(update, problem, problem.blocks[0]):
+            accepted = True
+            _check_descent(update, problem, where, random)
+    needs = f"; it requires {missing_traits(update, ())}" * bool(update.requires)
+    require(accepted, update, f"it accepts none of the blocks that were tried{needs}")
+
+
+def _problems(update: Update, random: np.random.Generator) -> Iterator[tuple[Problem, str]]:
+    """Yield problems in which only the first block moves, each with its words for a message."""
     from pymanopt.manifolds import Stiefel
 
-    random, accepted = np.random.default_rng(0), False
     data, known = random.random((7, 12)), random.random((3, 12)) * (random.random((3, 12)) < 0.6)
     gapped = np.where(random.random(data.shape) < 0.2, np.nan, data)
     kinds = [NonNegative(), NonNegative() + L1(0.2), L2(0.3), L1(0.2), Box(0.1, 0.4), Simplex()]
-    kinds.append(OnManifold(Stiefel(7, 3)) + L1(0.05))
-    for given in (data, gapped):
-        for regularizer in (*kinds, GroupLasso(0.3, per="embedding"), TopK(3)):
-            problem = Factorization(given, 3, left=regularizer, fixed={"right": known})
-            if update.accepts(problem, problem.blocks[0]):
-                accepted = True
-                _check_descent(update, problem, random)
-    require(accepted, update, "it accepts none of the blocks that were tried")
+    kinds += [OnManifold(Stiefel(7, 3)) + L1(0.05), GroupLasso(0.3, per="embedding"), TopK(3)]
+    kinds.append(Simplex(per="embedding"))
+    for given, gaps in ((data, ""), (gapped, " with missing entries")):
+        for kind in kinds:
+            yield (
+                Factorization(given, 3, left=kind, fixed={"right": known}),
+                f"under {kind!r}{gaps}",
+            )
+    for kind in kinds if Trait.TWO_GRAMS in update.requires else ():
+        model = (np.eye(9, 7) + 0.1) @ Factor("middle", (7, 3), regularizer=kind) @ known
+        problem = CoupledFactorization([Term(random.random(model.shape), model)])
+        yield problem, f"under {kind!r} on a middle factor"
 
 
-def _check_descent(update: Update, problem: Factorization, random: Any) -> None:
+def _check_descent(update: Update, problem: Problem, where: str, random: Any) -> None:
     block = problem.blocks[0]
     point = problem.start([random.random(b.shape) for b in problem.blocks], random)
     model, x, state = problem.model(point, 0), point[0], update.init(problem, block)
-    where = f"under {block.regularizer!r}" + " with missing entries" * (not problem.data.complete)
 
     def cost(z: Array) -> float:
         return model.value(z) + block.penalty(z)
