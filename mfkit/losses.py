@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Array, Factories, Loss, check_number, epsilon, hookimpl, inner
+from mfkit.data.intake.tables import as_broadcast_table
 
 __all__ = ["BetaDivergence", "Huber", "Logistic", "NegativeBinomial", "Squared"]
 
@@ -57,7 +58,7 @@ class Huber(Loss):
     reweights = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "delta", _positive("delta", self.delta))
+        _keep_positive(self, "delta")
 
     def value(self, observed: Array, predicted: Array) -> Array:
         slope = self.derivative(observed, predicted)
@@ -176,7 +177,7 @@ class NegativeBinomial(Loss):
     powers = (0.0, 1.0)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "dispersion", _positive("dispersion", self.dispersion))
+        _keep_positive(self, "dispersion")
 
     def value(self, observed: Array, predicted: Array) -> Array:
         (x, ratio), size = _ratio(observed, predicted), observed + self.dispersion
@@ -207,14 +208,15 @@ def _ratio(observed: Array, predicted: Array) -> tuple[Array, Array]:
     return raised, observed / raised
 
 
-def _positive(name: str, given: Any) -> Any:
-    """Return a positive parameter as a float, or as an array of its own."""
-    if np.ndim(given) == 0:
-        return check_number(name, given, ends="()")
+def _keep_positive(loss: Loss, name: str) -> None:
+    """Make a positive parameter a float, or an array of its own with its labels beside it."""
+    if np.ndim(given := getattr(loss, name)) == 0:
+        vars(loss)[name] = check_number(name, given, ends="()")
+        return
     array = np.array(given, float)
     for extreme in (array.min(), array.max()):
         check_number(f"each entry of {name}", extreme, ends="()")
-    return array
+    vars(loss).update({name: array, f"_{name}_labels": as_broadcast_table(name, given).labels})
 
 
 @hookimpl

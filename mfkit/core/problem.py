@@ -67,6 +67,10 @@ class Problem(Part, ABC):
         draws = (block.regularizer.draw(block.shape, random) for block in self.blocks)
         return self.pack(Point(draws))
 
+    def completed(self, factors: Any, random: np.random.Generator) -> Any:
+        """Return a start's factors with those drawn that it may leave out, and does."""
+        return factors
+
     @abstractmethod
     def measure(self, point: Point) -> Evaluation:
         """Evaluate the loss alone. A point is measured often, so use `Point.remember`."""

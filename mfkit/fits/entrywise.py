@@ -22,6 +22,8 @@ from mfkit.core import (
 from mfkit.core.model import Improve
 from mfkit.data import Data
 from mfkit.data.base import Job
+from mfkit.data.intake.checks import check_label_order
+from mfkit.data.intake.tables import as_broadcast_table
 from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
 from mfkit.losses import Huber, Logistic, Squared
@@ -48,7 +50,7 @@ class EntrywiseFit(Fit):
 
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
-        check_parameters(loss, data.shape)
+        check_parameters(loss, data)
         self.shares_gram = data.complete and loss.bound is not None and not loss.reweights
         self.visited, self.slope = data, 0.0
         if loss.slope_at_zero and data.complete:
@@ -240,8 +242,9 @@ class EntrywiseModel(Model):
         return np.concatenate(self._map_quadratics(x, improve), axis=1)
 
 
-def check_parameters(loss: Loss, shape: tuple[int, int]) -> None:
-    """Refuse a parameter of `loss` that does not broadcast against data of this shape."""
+def check_parameters(loss: Loss, data: Data) -> None:
+    """Refuse a parameter of `loss` whose shape or order of labels does not suit `data`."""
+    shape = data.shape
     for name, array in loss.array_parameters().items():
         spans = zip(np.shape(array)[::-1], shape[::-1], strict=False)
         if np.ndim(array) > 2 or not all(own in (1, size) for own, size in spans):
@@ -250,6 +253,9 @@ def check_parameters(loss: Loss, shape: tuple[int, int]) -> None:
                 f"broadcast against the data's {shape}. One value for each row has shape "
                 f"{(shape[0], 1)}."
             )
+        # A loss that turns its parameter into a plain array keeps the labels beside it.
+        labels = getattr(loss, f"_{name}_labels", None) or as_broadcast_table(name, array).labels
+        check_label_order(f"{name} of {type(loss).__name__}", labels, data.labels, (0, 1))
 
 
 def _norm(sums: tuple[Array, ...], strip: slice) -> float:

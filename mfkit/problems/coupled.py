@@ -13,15 +13,17 @@ from mfkit.data.build import in_precision
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
 from mfkit.data.intake.tables import as_table
-from mfkit.data.labels import Labels, are_reordered
+from mfkit.data.labels import Labels
 from mfkit.fits import SlackFit, fit_for
+from mfkit.problems.terms.axes import axis_labels, ends, monomials
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
-from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
+from mfkit.problems.terms.operands import Diagonal, Known, Operand, Unknown
 from mfkit.problems.terms.problem import TermsProblem
 from mfkit.problems.terms.term import Term
 from mfkit.support.errors import warn
+from mfkit.support.options import quote
 
 
 class CoupledFactorization(TermsProblem):
@@ -56,7 +58,7 @@ class CoupledFactorization(TermsProblem):
         check_memory(f"the {len(self._factors)} factors", sum(sizes), self.dtype)
         self._in_columns, self._labels = (
             _components_in_columns(given, self._factors),
-            _labels(given),
+            axis_labels(given),
         )
         self.blocks = self._made = tuple(map(self._block, self._factors))
         if all(block.fixed for block in self.blocks):
@@ -99,7 +101,7 @@ class CoupledFactorization(TermsProblem):
         """Warn of a factor's rows or columns on which no term has data."""
         counts: dict[tuple[Factor, int], Any] = {}
         for term in self._given:
-            for side, operand in _ends(term) if term.has_data else ():
+            for side, operand in ends(term) if term.has_data else ():
                 if isinstance(operand, Unknown):
                     key = operand.key, side ^ operand.transposed
                     counts[key] = counts.get(key, 0) + term.data.known_counts(side)
@@ -133,9 +135,14 @@ class CoupledFactorization(TermsProblem):
             )
         for name in set(factors) - set(names):
             check_choice("factor", name, names)
-        if len(factors) < len(names):
-            factors = self.random_factors(np.random.default_rng(0))._asdict() | dict(factors)
+        if missing := [name for name in names if name not in factors]:
+            raise ValueError(f"the factors lack {quote(missing)}.")
         return [self._unpacked(factor, factors[factor.name]) for factor in self._factors]
+
+    def completed(self, factors: Any, random: np.random.Generator) -> Any:
+        if isinstance(factors, Mapping) and any(f.name not in factors for f in self._factors):
+            return self.random_factors(random)._asdict() | dict(factors)
+        return factors
 
     def _unpacked(self, factor: Factor, given: Any) -> Array:
         table = as_table(title := f"{factor.name} of init", given)
@@ -160,10 +167,6 @@ class CoupledFactorization(TermsProblem):
         return "minimise  " + "\n        + ".join(parts)
 
 
-def _monomials(term: Term) -> list[Product]:
-    return [monomial for summand in term.model.summands for monomial in summand.monomials()]
-
-
 def _factors(terms: Sequence[Term]) -> list[Factor]:
     """Return the factors in order of first appearance."""
     named: dict[str, Factor] = {}
@@ -180,7 +183,7 @@ def _factors(terms: Sequence[Term]) -> list[Factor]:
 def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> dict[Factor, bool]:
     """Say of each factor whether its columns are its components, and not its rows."""
     summed: dict[Factor, set[int]] = {factor: set() for factor in factors}
-    for monomial in (each for term in terms for each in _monomials(term)):
+    for monomial in (each for term in terms for each in monomials(term)):
         chain = [
             x
             for x in monomial.operands
@@ -191,29 +194,3 @@ def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> 
                 sides = [0] * (at > 0) + [1] * (at < len(chain) - 1)
                 summed[operand.key] |= {side ^ operand.transposed for side in sides}
     return {f: f.components == "columns" if f.components else summed[f] != {0} for f in factors}
-
-
-def _ends(term: Term) -> Iterable[tuple[int, Operand]]:
-    """Yield each matrix whose rows are the data's rows (side 0), or its columns the data's (1)."""
-    for monomial in _monomials(term):
-        chain = [operand for operand in monomial.operands if not isinstance(operand, Diagonal)]
-        yield from ((0, chain[0]), (1, chain[-1]))
-
-
-def _labels(terms: Sequence[Term]) -> dict[tuple[Factor, int], Sequence[Any]]:
-    """Return the labels that the data gives to the factors' axes. Refuse orders that disagree."""
-    found: dict[tuple[Factor, int], Sequence[Any]] = {}
-    for term in terms:
-        for side, operand in _ends(term):
-            if isinstance(operand, Known):
-                check_label_order(
-                    f"a known array in {term.model}", operand.labels, term.data.labels, [side]
-                )
-            elif isinstance(operand, Unknown) and (labels := term.data.labels[side]) is not None:
-                earlier = found.setdefault((operand.key, side ^ operand.transposed), labels)
-                if are_reordered(earlier, labels):
-                    raise ValueError(
-                        f"the data of {term.model} has the labels of {operand.key.name!r} in "
-                        "another order than earlier data. Labels are not matched up, so reindex it."
-                    )
-    return found

@@ -1,9 +1,11 @@
+import copy
 import tracemalloc
 
 import autograd
 import autograd.numpy as anp
 import dask.array
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.stats
@@ -195,6 +197,19 @@ def test_an_array_parameter_is_cut_to_each_tile(shape, store):
 def test_an_array_parameter_that_does_not_broadcast_is_refused():
     with pytest.raises(ValueError, match=r"delta of Huber has shape \(3,\).*\(3, 1\)"):
         mfkit.Factorization(np.ones((3, 4)), 1, loss=Huber(np.ones(3)))
+
+
+@pytest.mark.parametrize("kind", [Huber, mfkit.losses.NegativeBinomial, Scaled])
+def test_an_array_parameter_with_the_labels_in_another_order_is_refused(kind):
+    table = pd.DataFrame(np.arange(1.0, 13).reshape(3, 4), list("abc"), list("wxyz"))
+    for parameter in (table.mean(), table[["w"]], table):
+        got, expected = (
+            mfkit.solve(nmf(table, loss=kind(each)), seed=0, max_iter=1).objective
+            for each in (parameter, parameter.to_numpy())
+        )
+        assert got == pytest.approx(expected)
+        with pytest.raises(ValueError, match=f"of {kind.__name__} has the .* in another order"):
+            nmf(table, loss=copy.deepcopy(kind(parameter.iloc[::-1])))
 
 
 def test_the_negative_binomial_loss_is_the_gap_in_scipys_log_likelihood():

@@ -140,6 +140,44 @@ def test_covariates_offsets_and_outliers_are_recovered(random):
     np.testing.assert_allclose(found.factors.S, outliers, atol=0.2)
 
 
+@pytest.mark.parametrize("size", [1e2, 1e5])
+@pytest.mark.parametrize("store", ["gapped", "observed"])
+@pytest.mark.parametrize("order", ["pab", "pba", "bap"])
+def test_large_row_and_column_offsets_leave_the_product_its_own_part(order, store, size):
+    random = np.random.default_rng(0)
+    truth = random.random((40, 3)) @ random.random((3, 20))
+    truth += size * (random.uniform(0.5, 5, (40, 1)) + np.linspace(0, 10, 20))
+    known = random.random(truth.shape) > 0.2
+    given = np.where(known, truth, np.nan)
+    if store == "observed":
+        given = mfkit.Observed(scipy.sparse.coo_array(known * truth))
+    parts = {"a": Factor("a", (40, 1)), "b": Factor("b", (1, 20))}
+    parts["p"] = Factor("W", (40, 3)) @ Factor("H", (3, 20))
+    problem = CoupledFactorization([Term(given, sum(parts[name] for name in order))])
+    found = mfkit.solve(problem, seed=0, max_iter=200).factors
+    np.testing.assert_allclose(found.W @ found.H + found.a + found.b, truth, rtol=0, atol=1e-3)
+
+
+def test_a_nonnegative_product_is_found_beside_large_offsets():
+    truth = planted(40, 20, noise=0) + np.linspace(0, 1000, 20)
+    model = positive("W", (40, 3)) @ positive("H", (3, 20)) + Factor("b", (1, 20))
+    found = mfkit.solve(CoupledFactorization([Term(truth, model)]), seed=0, max_iter=300).factors
+    np.testing.assert_allclose(found.W @ found.H + found.b, truth, rtol=0, atol=0.05)
+
+
+def test_the_seed_draws_the_factors_that_init_leaves_out():
+    problem = CoupledFactorization([Term(DATA, positive("W", (12, 3)) @ positive("H", (3, 12)))])
+    init = {"W": random_start((12, 12))[0]}
+    first, again, other = (
+        mfkit.solve(problem, init=init, seed=seed, max_iter=0).factors for seed in (1, 1, 2)
+    )
+    assert np.array_equal(first.H, again.H)
+    assert not np.allclose(first.H, other.H)
+    assert np.array_equal(other.W, init["W"])
+    with pytest.raises(ValueError, match="lack 'H'"):
+        problem.as_point(init)
+
+
 def test_archetypes_are_the_corners(random):
     corners = random.standard_normal((3, 8))
     data = np.vstack([corners, random.dirichlet([1, 1, 1], 60) @ corners])

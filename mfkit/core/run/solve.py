@@ -119,7 +119,8 @@ def _loop(problem: Problem, solver: OuterLoop | str) -> OuterLoop:
 def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequence[Array]:
     init = problem.default_start if init is None else init
     if not isinstance(init, str | Initializer):
-        return problem.unpack(init.factors if isinstance(init, Result) else init)
+        given = init.factors if isinstance(init, Result) else init
+        return problem.unpack(problem.completed(given, random))
     initializer = registry.resolve("initializers", init, Initializer, "init")
     try:
         check_requirements(initializer, problem)
@@ -130,6 +131,6 @@ def _values(problem: Problem, init: Any, random: np.random.Generator) -> Sequenc
         raise UnsupportedError(f"{error} Starts that take this problem: {quote(able)}.") from None
     factors = call_part(initializer, initializer.factors, problem, random)
     try:
-        return problem.unpack(factors)
+        return problem.unpack(problem.completed(factors, random))
     except (TypeError, ValueError) as error:
         raise PartError(f"{initializer!r} returned an unusable start: {error}") from error

@@ -55,6 +55,16 @@ def as_table(name: str, given: Any) -> Table:
     return Table(given)
 
 
+def as_broadcast_table(name: str, given: Any) -> Table:
+    """`as_table` for what broadcasts against a matrix, where a number or a vector is one row."""
+    values, labels = as_table(name, given)
+    if is_pandas(given, "Series"):
+        values, labels = _pandas_column(name, given), Labels(None, given.index.tolist())
+    if not scipy.sparse.issparse(values) and not is_dask(values) and np.ndim(values) < 2:
+        values = np.atleast_2d(values)
+    return Table(values, labels)
+
+
 def _from_anndata(name: str, cells: Any) -> Table:
     values = cells.X
     if values is None:

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.sparse
 
 from mfkit.core import Regularizer, check_choice, check_count, check_number
 from mfkit.core.block import as_regularizer
 from mfkit.data.intake.convert import as_complete
+from mfkit.data.intake.tables import Table, as_broadcast_table
 from mfkit.problems.terms.operands import Bracket, Diagonal, Known, Operand, Product, Unknown
 from mfkit.support.options import Part
 
@@ -66,7 +66,13 @@ class Expression:
 
     def __mul__(self, other: Any) -> "Expression":
         if isinstance(other, Expression):
-            _refuse(f"the entrywise product of {self} and {other}")
+            meant = (
+                f"For their matrix product, write {self._text(_PRODUCT)} @ {other._text(_PRODUCT)}."
+            )
+            _refuse(
+                f"the entrywise product of {self} and {other}",
+                meant * (self.shape[1] == other.shape[0]),
+            )
         if np.ndim(other) == 0:
             number = check_number(
                 f"the multiplier of {self}", np.asarray(other).item(), -np.inf, ends="()"
@@ -82,7 +88,11 @@ class Expression:
         if isinstance(other, Expression):
             _refuse(f"the quotient of {self} and {other}")
         with np.errstate(divide="ignore"):  # the product refuses infinity
-            return self.__mul__(1 / np.asarray(other, float))
+            if np.ndim(other) == 0:
+                return self.__mul__(1 / np.asarray(other, float))
+            values, labels = as_broadcast_table(f"the divisor of {self}", other)
+            inverse = Table(1 / np.asarray(values, float), labels)
+        return _scaled(_known(inverse, vectors=True), self)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
         _refuse(f"division by {self}")
@@ -92,6 +102,24 @@ class Expression:
 
     def __abs__(self) -> NoReturn:
         _refuse(f"the absolute value of {self}")
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        _refuse(
+            f"a slice of {self}",
+            "Make each part a Factor of its own, or multiply by a known matrix that selects it, "
+            "such as np.eye(n)[:, :2].",
+        )
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        """Keep NumPy's functions from taking an expression for a single number."""
+        if function in (np.shape, np.ndim):
+            return self.shape if function is np.shape else 2
+        name = function.__name__
+        if name in ("dot", "multi_dot", "matmul", "inner", "outer", "tensordot", "einsum"):
+            raise TypeError(f"NumPy's {name} does not take {self}. Write matrix products with @.")
+        if name in ("transpose", "matrix_transpose"):
+            raise TypeError(f"NumPy's {name} does not take {self}. Write {self.T}.")
+        _refuse(f"the function {name} of {self}")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         """Take over where a NumPy array is on the left of an operator."""
@@ -164,10 +192,11 @@ class Factor(Expression, Part):
         super().__init__([Product(1.0, (Unknown(self, (rows, columns)),))], name)
 
 
-def _refuse(what: str) -> NoReturn:
+def _refuse(what: str, advice: str = "") -> NoReturn:
+    otherwise = f"{advice} Otherwise, write" if advice else "Write"
     raise TypeError(
         f"{what} is outside the model language, which has sums of matrix products. "
-        "Write such a model as a CustomProblem."
+        f"{otherwise} such a model as a CustomProblem."
     )
 
 
@@ -178,9 +207,8 @@ def _is_zero(given: Any) -> bool:
 
 def _known(given: Any, *, vectors: bool) -> Known:
     """Check a constant. With `vectors`, a 1-D array is a row, as NumPy broadcasts it."""
-    if vectors and not scipy.sparse.issparse(given) and np.ndim(given) < 2:
-        given = np.atleast_2d(given)
-    return Known(*as_complete("a known array in a model", given))
+    name = "a known array in a model"
+    return Known(*as_complete(name, as_broadcast_table(name, given) if vectors else given))
 
 
 def _wrapped(known: Known) -> Expression:
@@ -265,7 +293,7 @@ def _scaled(known: Known, expression: Expression) -> Expression:
     entries = np.ravel(known.matrix.toarray() if known.sparse else known.matrix)
     if len(entries) == 1:
         return expression * float(entries[0])
-    scale = (Diagonal(entries),)
+    scale = (Diagonal(entries, known.labels[known.shape[1] > 1]),)
     summands = [
         Product(x.coefficient, scale + x.operands if known.shape[1] == 1 else x.operands + scale)
         for x in spread(expression, shape)

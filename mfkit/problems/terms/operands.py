@@ -74,6 +74,7 @@ class Diagonal:
     """The diagonal matrix that scales the rows of what follows it, or the columns before it."""
 
     entries: Array
+    labels: Sequence[Any] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -5,11 +5,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfkit.core import Array, Block, Point, Problem, inner, norm
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Model,
+    Point,
+    Problem,
+    QuadraticModel,
+    Trait,
+    epsilon,
+    inner,
+    norm,
+)
 from mfkit.data.sources import typical_size
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Known, Product, Unknown
+
+_MOST_ROUNDS = 100
 
 
 def random_values(
@@ -18,7 +32,7 @@ def random_values(
     """Draw each block, and scale the blocks so that each term's products share out its data.
 
     What only adds to other products, as an offset or a sparse part does, starts near zero
-    or, beside products of either sign, is fitted first.
+    or, where those products would take on its part, is fitted first.
     """
     blocks = problem.blocks
     fitting = [term for term in terms if term.has_data]
@@ -41,11 +55,15 @@ def random_values(
     multiplying = [i for i in scalable if i not in adding]
     point, shares = Point(values), [1.0] * len(fitting)
     # A product of either sign would take on what the offsets can explain, and be slow to let go.
-    if adding and not all(blocks[i].nonnegative for i in multiplying):
+    # So would a nonnegative one, where offsets of either sign make up most of the data.
+    signed = not all(blocks[i].nonnegative for i in multiplying)
+    whole = {i for term in fitting if term.layout.full for i in term.layout.full.indices}
+    if adding and (signed or not any(blocks[i].nonnegative or i in whole for i in adding)):
         alone = _fit_alone(problem, _rescaled(blocks, point, dict.fromkeys(scalable, 0.0)), adding)
-        shares = [max(term.measure(alone).relative_error, 1e-3) for term in fitting]
-        point = _rescaled(blocks, point, _scales(fitting, shares, point, scalable))
-        return [(alone if i in adding else point)[i] for i in range(len(blocks))]
+        rest = [max(term.measure(alone).relative_error, epsilon(dtype) ** 0.5) for term in fitting]
+        if signed or min(rest) < 0.1:
+            point = _rescaled(blocks, point, _scales(fitting, rest, point, scalable))
+            return [(alone if i in adding else point)[i] for i in range(len(blocks))]
     scales = _scales(fitting, shares, point, scalable)
     for index in adding:  # multiplicative updates are slow to leave a zero
         scales[index] *= 0.1 * any(term.fit.loss.positive for term, _ in places[index])
@@ -59,17 +77,62 @@ def _rescaled(blocks: Sequence[Block], point: Point, scales: dict[int, float]) -
 
 
 def _fit_alone(problem: Problem, point: Point, indices: list[int]) -> Point:
-    """Fit some blocks roughly, by proximal gradient steps."""
-    for index in indices * (3 if indices[1:] else 1):
-        block, x = problem.blocks[index], problem.blocks[index].take(point[index])
-        model = problem.model(point, index).simplified(x)
-        curvature, first = model.lipschitz(), None
-        for _ in range(20 if problem.majorizes else 0):
-            previous, x = x, block.movable.descend(x, model.gradient(x), curvature)
-            if norm(x - previous) <= 1e-3 * (first := first or norm(x - previous)):
-                break
-        point = point.replace(index, block.fill(x))
+    """Fit some blocks in turn, until a round gains little of what is then left to explain."""
+    before = math.inf
+    for _ in range(_MOST_ROUNDS):
+        for index in indices:
+            block = problem.blocks[index]
+            trial = point.replace(index, block.fill(_improved(problem, point, index)))
+            if (
+                problem.majorizes
+                or problem.evaluate(trial).objective < problem.evaluate(point).objective
+            ):
+                point = trial
+        now = problem.evaluate(point)
+        if not before - now.objective > 1e-3 * abs(now.objective) + now.resolution:
+            break
+        before = now.objective
     return point
+
+
+def _improved(problem: Problem, point: Point, index: int) -> Array:
+    """Return a block's value after a few steps, which are as long as its own curvature allows.
+
+    A model's `lipschitz` will not do for an offset: it grows with the other offset's size.
+    """
+    block, traits = problem.blocks[index], problem.block_traits(index)
+    model, x = problem.model(point, index), block.take(point[index])
+    if not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
+        return _descended(block.movable, model.simplified(x), x)
+    if Trait.TRANSPOSED not in traits:
+        return _minimized(block.movable, model, x)
+    if block.transposable:
+        return _minimized(block.transposed, model.transposed(), x.T.copy()).T.copy()
+    return _descended(block.movable, model.transposed().quadratic(x.T.copy()).transposed(), x)
+
+
+def _minimized(block: Block, model: Model, x: Array) -> Array:
+    """Minimise the model's majorizer: exactly under `L2` or no regularizer, and else roughly."""
+    form = block.closed_form
+    if form is None or form != ClosedForm(l2=form.l2):
+        return _descended(block, model.quadratic(x), x)
+
+    def solved(strip: QuadraticModel, at: slice) -> Array:
+        gram = strip.gram + form.l2 * np.eye(len(x))
+        inverse = np.linalg.pinv(gram, 32 * len(x) * epsilon(x.dtype), hermitian=True)
+        slope = strip.gradient(x[:, at]) + form.l2 * x[:, at]
+        return np.asarray(x[:, at] - np.einsum("...kl,l...->k...", inverse, slope), x.dtype)
+
+    return model.by_columns(x, solved)
+
+
+def _descended(block: Block, model: Model, x: Array) -> Array:
+    curvature, first = model.lipschitz(), None
+    for _ in range(20):
+        previous, x = x, block.descend(x, model.gradient(x), curvature)
+        if norm(x - previous) <= 1e-3 * (first := first or norm(x - previous)):
+            break
+    return x
 
 
 def _only_adds(term: FittedTerm, monomial: Product) -> bool:

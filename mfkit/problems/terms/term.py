@@ -42,15 +42,16 @@ class Term(PickledByArguments, Part):
     ) -> None:
         if not isinstance(model, Expression):
             swapped = " The data comes first." * isinstance(data, Expression)
+            dotted = " Write products with @." * (getattr(model, "dtype", None) == np.dtype(object))
             raise TypeError(
                 f"the model of a term must hold a Factor, but it is "
-                f"{type(model).__name__}.{swapped} "
+                f"{type(model).__name__}.{swapped}{dotted} "
                 "A model that is no sum of matrix products is written as a CustomProblem."
             )
         if isinstance(data, Expression):
             raise TypeError(f"the data of a term must be known. Write Term(0, {data} - ({model})).")
         self.model, self.loss, self.weight = model, as_loss(loss), 1.0
-        if weights is not None and np.ndim(weights) == 0 and not hasattr(weights, "columns"):
+        if np.isscalar(weights) or getattr(weights, "shape", None) == ():
             self.weight, weights = check_number("weights", np.asarray(weights).item()), None
         self.has_data = not isinstance(data, numbers.Number)
         if not self.has_data:
@@ -64,7 +65,7 @@ class Term(PickledByArguments, Part):
                 f"{model} has shape {model.shape}, but its data has shape {self.data.shape}."
             )
         check_domain(self.data, self.loss, name)
-        check_parameters(self.loss, model.shape)
+        check_parameters(self.loss, self.data)
 
     def _arguments(self) -> dict[str, Any]:
         data, weights = as_arguments(self.data)

@@ -1,5 +1,7 @@
 """Random models against autograd on their naive formula, and models that are refused."""
 
+import pickle
+
 import autograd
 import autograd.numpy as anp
 import dask.array as da
@@ -134,6 +136,13 @@ MISTAKES = {
     "whole matrix.*CustomProblem": lambda: X * (W @ H),
     "function exp of W @ H.*CustomProblem": lambda: np.exp(W @ H),
     "power of W.*CustomProblem": lambda: W**2,
+    r"dot does not take W\. Write matrix products with @": lambda: np.dot(W, H),
+    r"dot does not take W\. Write": lambda: np.dot(X.T, W),
+    "Write products with @": lambda: Term(X, X.T.dot(W)),
+    "entrywise product of W and H.*write W @ H": lambda: W * H,
+    r"transpose does not take W @ H\. Write \(W @ H\)\.T": lambda: np.transpose(W @ H),
+    "function sum of W.*CustomProblem": lambda: np.sum(W),
+    "slice of W.*Factor of its own": lambda: W[:, :2],
     "NaN or infinite": lambda: np.nan * X.T @ W,
     "list of Term": lambda: CoupledFactorization([W @ H]),
     r"Add NonNegative\(\) to 'W'": lambda: CoupledFactorization(
@@ -152,6 +161,52 @@ MISTAKES = {
 def test_a_mistake_is_named_where_it_is_written(message):
     with pytest.raises((TypeError, ValueError), match=message):
         MISTAKES[message]()
+
+
+FRAME = pd.DataFrame(np.arange(1.0, 25).reshape(6, 4), list("abcdef"), list("wxyz"))
+ROW, COLUMN = FRAME.sum(), FRAME.sum(axis=1).to_frame()
+#: Terms with a labelled array, which is taken in the order that the slice gives.
+LABELLED = {
+    "multiplier": lambda at: [Term(FRAME, ROW.iloc[at] * (W @ H))],
+    "row sizes": lambda at: [Term(FRAME, COLUMN.iloc[at] * (W @ H))],
+    "divisor": lambda at: [Term(FRAME, (W @ H) / ROW.iloc[at])],
+    "divisor of rows": lambda at: [Term(FRAME, (W @ H) / COLUMN.iloc[at])],
+    "transposed": lambda at: [Term(FRAME.T, (W @ (H * ROW.iloc[at])).T)],
+    "offset": lambda at: [Term(FRAME, ROW.iloc[at] + W @ H)],
+    "offset of rows": lambda at: [Term(FRAME, W @ H - COLUMN.iloc[at])],
+    "in a penalty": lambda at: [Term(FRAME, W @ H), Term(0, H - ROW.iloc[at])],
+    "two arrays": lambda at: [Term(X, ROW * (W @ H) + ROW.iloc[at])],
+    "summed over": lambda at: [Term(FRAME, W @ H), Term(np.ones((2, 6)), H @ FRAME.T.iloc[at])],
+    "loss": lambda at: [Term(FRAME, W @ H, loss=mfkit.losses.Huber(ROW.iloc[at]))],
+}
+
+
+@pytest.mark.parametrize("name", LABELLED)
+def test_labels_in_another_order_are_refused_wherever_they_stand(name):
+    CoupledFactorization(LABELLED[name](slice(None)))
+    with pytest.raises(ValueError, match="in another order"):
+        CoupledFactorization(LABELLED[name](slice(None, None, -1)))
+
+
+def test_labelled_arrays_count_as_their_numbers_and_may_differ_on_axes_that_are_not_tied():
+    picks, random = Factor("picks", (2, 6)), np.random.default_rng(0)
+    model = (W @ picks @ FRAME[::-1]) / ROW + ROW
+    w, p = random.random(W.shape), random.random(picks.shape)
+    problem, data, sums = CoupledFactorization([Term(FRAME, model)]), FRAME.values, ROW.values
+    expected = np.sum((data - w @ p @ data[::-1] / sums - sums) ** 2) / 2
+    assert problem.evaluate(problem.as_point((w, p))).objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_a_term_takes_sparse_weights(store):
+    random = np.random.default_rng(0)
+    data = random.random(X.shape) * (random.random(X.shape) < 0.5)
+    w, h = random.random(W.shape), random.random(H.shape)
+    weights = mfkit.SparseWeights(scipy.sparse.csr_array(9 * data), 0.5)
+    problem = CoupledFactorization([Term(store(data), W @ H, weights=weights)])
+    expected = np.sum(np.where(data > 0, 9 * data, 0.5) * (data - w @ h) ** 2) / 2
+    for each in (problem, pickle.loads(pickle.dumps(problem))):
+        assert each.evaluate(each.as_point((w, h))).objective == pytest.approx(expected)
 
 
 def test_a_model_prints_as_its_formula():
