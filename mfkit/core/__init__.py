@@ -19,7 +19,13 @@ from mfkit.core.two_sided import TwoSidedModel
 from mfkit.core.update import FirstOf, Update
 from mfkit.support.arrays import Array, epsilon, inner, norm
 from mfkit.support.deprecation import deprecated_names
-from mfkit.support.errors import FitWarning, InfeasibleError, PartError, UnsupportedError
+from mfkit.support.errors import (
+    ConflictError,
+    FitWarning,
+    InfeasibleError,
+    PartError,
+    UnsupportedError,
+)
 from mfkit.support.options import check_choice, check_count, check_number, checks_keywords
 from mfkit.support.threads import map_shards, split
 
@@ -29,6 +35,7 @@ __all__ = [
     "Block",
     "Budget",
     "ClosedForm",
+    "ConflictError",
     "Evaluation",
     "Factories",
     "FirstOf",

@@ -1,7 +1,6 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -12,22 +11,17 @@ import scipy.sparse
 from mfkit.core import (
     Array,
     Block,
-    ClosedForm,
     Evaluation,
     Free,
     Loss,
     Model,
     Point,
-    QuadraticModel,
     Regularizer,
     Role,
     Trait,
-    UnsupportedError,
     check_count,
     check_number,
-    epsilon,
     inner,
-    norm,
 )
 from mfkit.core.block import as_regularizer
 from mfkit.core.loss import as_loss
@@ -36,24 +30,19 @@ from mfkit.data.build import as_arguments
 from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.data.sources import as_sources, column_labels, typical_size, warn_of_empty_source_lines
 from mfkit.fits import fit_for
+from mfkit.problems.orthogonality import Orthogonality, ridge_of
 from mfkit.problems.sites import Sites, WorkerSites
-from mfkit.problems.source import Local, Source
+from mfkit.problems.source import Source
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout, Side, block
 from mfkit.problems.terms.operands import Known, Product
 from mfkit.problems.terms.problem import TermsProblem
-from mfkit.problems.terms.summed import weighted_sum
 from mfkit.regularizers import L2
-from mfkit.support.arrays import row_norms
 from mfkit.support.errors import warn
 
 # Entries that differ in size by more than this are taken to be in different units.
 _UNITS_APART = 100.0
 _REGULARIZERS = "shared_regularizer", "unique_regularizer", "scores_regularizer"
-
-
-class _ConflictError(UnsupportedError, ValueError):
-    """Something cannot hold together with the orthogonality."""
 
 
 class HeterogeneousFactors(NamedTuple):
@@ -151,7 +140,7 @@ class HeterogeneousFactorization(TermsProblem):
         self.blocks = self._made = tuple(self._blocks(shape, dict(enumerate(known))))
         count = sum(math.prod(block.shape) for block in self.blocks)
         check_memory(f"the factors of {len(checked)} sources", count, self.dtype)
-        self._check_orthogonality()
+        self._orthogonality.check(self.loss)
         self._check_signs()
         if not all(each.smooth for each in self._regularizers.values()):
             self.default_start = Role.RANDOM_START  # singular vectors survive few constraints
@@ -184,34 +173,19 @@ class HeterogeneousFactorization(TermsProblem):
         return Layout(Side([scores]), stacked, None, tuple(monomials))
 
     @property
-    def _constrained(self) -> list[int]:
-        """The blocks of unique components that must be orthogonal to the shared ones."""
-        unique = range(2, len(self.blocks), 2) if self.orthogonal else ()
-        return [index for index in unique if self.blocks[index].shape[0]]
-
-    def _check_orthogonality(self) -> None:
-        if self._constrained and self.loss.positive:
-            raise _ConflictError(
-                f"{self.loss!r} needs nonnegative factors, which cannot be orthogonal. Pass "
-                "orthogonal=False, and NonNegative() as each of the three regularizers."
-            )
-        for each in (self.blocks[i] for index in self._constrained for i in (index, index - 1)):
-            if _ridge(each) is None:
-                raise _ConflictError(
-                    f"{each.whole_regularizer!r} on {each.name!r} cannot be kept together with the "
-                    "orthogonality, which is restored by changing that block. Pass "
-                    "orthogonal=False."
-                )
+    def _orthogonality(self) -> Orthogonality:
+        return Orthogonality(self.blocks, self.orthogonal)
 
     def with_blocks(self, blocks: Iterable[Block]) -> Self:
         problem = super().with_blocks(blocks)
-        problem._check_orthogonality()
+        problem._orthogonality.check(self.loss)
         return problem
 
     def _find_traits(self) -> Iterable[Trait]:
-        yield from (t for t in super()._find_traits() if t != Trait.SLACK or not self._constrained)
+        constrained = self._orthogonality.constrained
+        yield from (t for t in super()._find_traits() if t != Trait.SLACK or not constrained)
         yield Trait.SOURCES
-        if self.orthogonal and all(b.fixed or _ridge(b) == self.l2 for b in self.blocks):
+        if self.orthogonal and all(b.fixed or ridge_of(b) == self.l2 for b in self.blocks):
             yield Trait.ORTHOGONAL_SOURCES
 
     def _sources(self, datas: dict[int, Data], balance: bool) -> dict[int, Source]:
@@ -231,19 +205,7 @@ class HeterogeneousFactorization(TermsProblem):
     def loss_model(self, point: Point, index: int) -> Model:
         """Return a block's model, with the Lagrangian term of the orthogonality."""
         point = self.sites.gathered(point)
-        model = super().loss_model(point, index)
-        slopes = [
-            multiplier @ point[own] if index == 0 else multiplier.T @ point[0]
-            for own in (
-                self._constrained if index == 0 else [index] * (index % 2 == 0 and self.orthogonal)
-            )
-            if (ridge := _ridge(self.blocks[own - 1]))
-            for multiplier in [Local(point[own - 1], point[own]).multiplier(point[0], ridge)]
-        ]
-        if not slopes:
-            return model
-        flat = np.zeros((len(point[index]),) * 2, self.dtype)
-        return weighted_sum([(1.0, model), (1.0, QuadraticModel(flat, -np.sum(slopes, axis=0)))])
+        return self._orthogonality.with_lagrangian(super().loss_model(point, index), point, index)
 
     def gathered(self, point: Point) -> Point:
         return self.sites.gathered(point)
@@ -251,18 +213,7 @@ class HeterogeneousFactorization(TermsProblem):
     def restored(self, point: Point) -> Point:
         if not self.sites.holds(point) or point.remembers(None, "orthogonal"):
             return point
-        shared, indices = point[0], self._constrained
-        if indices:
-            uniques = np.concatenate([point[index] for index in indices])
-            firsts = np.cumsum([0, *(len(point[index]) for index in indices[:-1])])
-            overlaps, sizes = (
-                np.add.reduceat(row_norms(x)[:, 0] ** 2, firsts)
-                for x in (uniques @ shared.T, uniques)
-            )
-            skewed = overlaps > sizes * (50 * epsilon(self.dtype) * norm(shared)) ** 2
-            for index in itertools.compress(indices, skewed):
-                scores, unique = Local(point[index - 1], point[index]).corrected(shared)
-                point = point.replace(index - 1, scores).replace(index, unique)
+        point = self._orthogonality.restored(point)
         point.remember(None, "orthogonal", bool)
         return point
 
@@ -296,6 +247,15 @@ class HeterogeneousFactorization(TermsProblem):
             *((i + 1, [i]) for i in scores),
             (1, [0, *(i + 1 for i in scores if len(self.blocks[i + 1].free))]),
         ]
+
+    def _cure_for_evasion(self, index: int) -> str:
+        if not self._orthogonality.constrained:
+            return super()._cure_for_evasion(index)
+        return (
+            "The orthogonality allows no bound on the scores or the unique components, so "
+            "penalize all factors with l2=, or pass orthogonal=False and add UnitBall() to "
+            f"{self.blocks[index].name!r} and its like."
+        )
 
     def finish(self, result: Any, start: Point, best: Point) -> Any:
         if Trait.ORTHOGONAL_SOURCES in self.traits:  # a rank that l2 lowers is no fault
@@ -393,9 +353,3 @@ def _with_directions(components: Array, random: np.random.Generator) -> Array:
     size = float(np.abs(components).max(initial=0)) or components.shape[1] ** -0.5
     revived[dead] = 0.3 * size * random.standard_normal(revived[dead].shape)
     return revived
-
-
-def _ridge(block: Block) -> float | None:
-    """Return the strength of a block's `L2`, or None if it has any other regularizer."""
-    form = block.closed_form
-    return form.l2 if form and form == ClosedForm(l2=form.l2) and not block.smooth else None

@@ -16,6 +16,10 @@ class UnsupportedError(TypeError):
     """Two parts do not work together. Raised before the first iteration."""
 
 
+class ConflictError(UnsupportedError, ValueError):
+    """Two things that were asked of one problem cannot hold together."""
+
+
 class PartError(RuntimeError):
     """A part (a regularizer, an update, a plugin) raised, or returned something unusable."""
 

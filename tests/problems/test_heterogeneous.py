@@ -72,5 +72,23 @@ def test_a_regularizer_on_the_shared_block_holds_together_with_the_orthogonality
     "options", [{"unique_regularizer": L1(1)}, {"scores_regularizer": "nonnegative"}]
 )
 def test_what_the_orthogonality_would_undo_is_refused(options):
-    with pytest.raises(ValueError, match="orthogonal=False"):
+    with pytest.raises(ValueError, match="orthogonal=False") as refusal:
         HeterogeneousFactorization(planted_sources()[0], 2, **options)
+    assert refusal.type is mfkit.core.ConflictError
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "penalty", [{"shared_regularizer": L1(0.1)}, {"unique_regularizer": mfkit.L2(0.1)}]
+)
+def test_the_cures_that_the_warning_of_evasion_names_are_taken_and_end_it(penalty):
+    def run(**options):
+        problem = HeterogeneousFactorization(planted_sources()[0], 2, **penalty, **options)
+        mfkit.solve(problem, seed=0, max_iter=1)
+
+    with pytest.warns(
+        mfkit.FitWarning, match="with l2=, or pass orthogonal=False and add UnitBall"
+    ):
+        run()
+    run(l2=0.1)
+    run(orthogonal=False, scores_regularizer=mfkit.UnitBall())

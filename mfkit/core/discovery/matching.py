@@ -35,6 +35,8 @@ class Trait(enum.Enum):
     POSITIVE_LOSS = "a loss of nonnegative predictions"
     #: The models' `gradient_parts` are sums of powers of the entries, within `power_range`.
     POWER_LAW = "a beta divergence of nonnegative data and factors"
+    #: Nothing known sets the size of the fit, so only the start says what is small.
+    ZERO_DATA = "data that is all zero"
 
     #: Of a block: its model's `quadratic` has one Gram matrix, which follows the true curvature.
     SHARED_GRAM = "a Gram matrix that all columns share"

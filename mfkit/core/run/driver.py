@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mfkit.core.discovery.matching import Trait
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
@@ -59,6 +60,8 @@ class Run:
                 "the start or data down, or a cost of yours is undefined there, as on NaN data."
             )
         self.best = (start, first)
+        #: The relative error below which a fit counts as exact.
+        self._exact_error: float = epsilon(start[0].dtype) ** 0.6
         #: The objective and the stationarity at the last check of convergence.
         self.checked = math.inf, math.nan
         self.records = [(first.objective, first.relative_error, time.perf_counter() - began)]
@@ -111,6 +114,9 @@ class Run:
                 self.best = (point, now)
             if any(callback(State(n_iter, *record, self, point)) for callback in callbacks):
                 return Status.CALLBACK
+            if tol > 0 and self._has_vanished():
+                self.checked = self.best[1].objective, 0.0
+                return Status.CONVERGED
             if not solver.settled(state):
                 settled_since = n_iter + WINDOW
             elif tol > 0 and n_iter >= settled_since and self._is_flat(tol, now):
@@ -119,6 +125,14 @@ class Run:
                 # A nonmonotone solver may have come to rest above its best point.
                 point, settled_since = self.best[0], n_iter + WINDOW
         return Status.MAX_ITER
+
+    def _has_vanished(self) -> bool:
+        """Say whether a fit of zero data, which can shrink for ever, is exact beside its start."""
+        point, now = self.best
+        floor = self._exact_error**2 * self.records[0][0]
+        if not abs(now.objective) <= floor or Trait.ZERO_DATA not in self.problem.traits:
+            return False
+        return objective_size(self.problem, self.problem.gathered(point)) <= floor
 
     def _verdict(self, tol: float) -> Status | None:
         """Judge a run whose objective is flat. None lets it go on, because it still gains."""
@@ -138,7 +152,7 @@ class Run:
         if max(recent) - min(recent) <= allowed + now.resolution:
             return True
         # An exact fit ends in rounding noise, whose size depends on the factors' condition.
-        exact = now.relative_error <= epsilon(self.start[0].dtype) ** 0.6
+        exact = now.relative_error <= self._exact_error
         return exact and min(recent) > self.best[1].objective
 
     def _evaluate(self, point: Point, source: object) -> Evaluation:

@@ -10,7 +10,7 @@ from mfkit.core.discovery.roles import Role
 from mfkit.core.model import Model
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
-from mfkit.support.arrays import epsilon, inner
+from mfkit.support.arrays import Array, epsilon, inner
 
 # The length of a step is searched in strides of this factor, at most this many times.
 _STRIDE, _MOST_STRIDES = 4.0, 25
@@ -38,7 +38,7 @@ def stationarity(problem: Problem, point: Point, tol: float) -> float:
         model, x = problem.model(point, index), block.take(point[index])
         with np.errstate(all="ignore"):  # a trial that overflows gains nothing
             fall = _fall(problem, point, index, model)
-        if fall <= resolution:
+        if fall <= resolution or (problem.majorizes and fall <= _rounding_fall(model, x)):
             continue
         # Near an exact fit the objective is what is left when terms of about this size cancel.
         if fall * len(problem.blocks) <= tol * size or fall > epsilon(x.dtype) * abs(
@@ -46,6 +46,14 @@ def stationarity(problem: Problem, point: Point, tol: float) -> float:
         ):
             total += fall
     return total / max(size, total) if total else 0.0
+
+
+def _rounding_fall(model: Model, x: Array) -> float:
+    """Return what a step gains that moves `x` by no more than its rounding error.
+
+    The objective's resolution follows the size of the data. This holds where the data is zero too.
+    """
+    return (4 * epsilon(x.dtype)) ** 2 * model.lipschitz() * inner(x, x)
 
 
 def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:

@@ -1,7 +1,7 @@
 """Warnings about penalties that do nothing, or far too much."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -20,7 +20,10 @@ def rescaled_penalty(block: Block, x: Array, scale: float) -> float:
 
 
 def warn_of_evasion(
-    blocks: Sequence[Block], point: Point, partners: Iterable[tuple[int, list[int]]]
+    blocks: Sequence[Block],
+    point: Point,
+    partners: Iterable[tuple[int, list[int]]],
+    cure: Callable[[int], str],
 ) -> None:
     """Warn of a penalty that falls for ever as its block shrinks and that block's partners grow."""
     warned: list[Regularizer] = []
@@ -35,8 +38,7 @@ def warn_of_evasion(
             other = blocks[others[0]].name
             warn(
                 f"{block.whole_regularizer!r} on {block.name!r} can be evaded by shrinking that "
-                f"factor and growing {other!r}. Bound {other!r}, for instance by adding "
-                "UnitBall(), or penalize it too."
+                f"factor and growing {other!r}. {cure(others[0])}"
             )
 
 

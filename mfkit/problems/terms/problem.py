@@ -98,6 +98,8 @@ class TermsProblem(PickledByArguments, Problem):
             yield Trait.POSITIVE_LOSS
         if all(map(self._has_power_law, self.terms)):
             yield Trait.POWER_LAW
+        if all(map(_fits_zero, self.terms)) and not any(block.pinned for block in self.blocks):
+            yield Trait.ZERO_DATA
 
     def _has_power_law(self, term: FittedTerm) -> bool:
         fit = term.fit
@@ -160,8 +162,13 @@ class TermsProblem(PickledByArguments, Problem):
         point = super().start(values, random)
         if (alive := self._revived(point, random)) is not None:
             point = super().start(alive, random)
-        diagnoses.warn_of_evasion(self.blocks, point, self._partners())
+        diagnoses.warn_of_evasion(self.blocks, point, self._partners(), self._cure_for_evasion)
         return point
+
+    def _cure_for_evasion(self, index: int) -> str:
+        """Say what keeps the block `index` from growing, among what this problem takes."""
+        name = self.blocks[index].name
+        return f"Bound {name!r}, for instance by adding UnitBall(), or penalize it too."
 
     def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array] | None:
         """Return the values with each dead component given a direction; None if none is dead."""
@@ -193,6 +200,11 @@ class TermsProblem(PickledByArguments, Problem):
             if left and right and (rows := left.unknown_rows & right.unknown_rows).any():
                 return left.value(point)[rows], right.value(point)[rows]
         return np.empty((0, 1)), np.empty((0, 1))
+
+
+def _fits_zero(term: FittedTerm) -> bool:
+    """Say whether the data is zero, and the model has no known summand that stands in for it."""
+    return not term.fit.data.squared_norm and all(m.unknowns() for m in term.layout.monomials)
 
 
 def _has_negative_constant(monomial: Product) -> bool:

@@ -80,3 +80,33 @@ def test_an_estimator_warns_of_a_stall_and_a_file_keeps_it(tmp_path):
         result.stationarity,
         result.solver,
     )
+
+
+LEFT, RIGHT = mfkit.Factor("left", (len(A), 3)), mfkit.Factor("right", (3, A.shape[1]))
+GAPS = np.where(np.random.default_rng(0).random(A.shape) < 0.2, np.nan, 0)
+ZERO_DATA = {
+    "dense": lambda: mfkit.Factorization(0 * A, 3),
+    "gapped": lambda: mfkit.Factorization(GAPS, 3),
+    "penalty": lambda: mfkit.CoupledFactorization([mfkit.Term(0, LEFT @ RIGHT)]),
+    "difference": lambda: mfkit.CoupledFactorization(
+        [mfkit.Term(0, LEFT @ RIGHT - planted(noise=0))]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ZERO_DATA)
+def test_an_exact_fit_of_zero_data_has_converged(name):
+    problem = ZERO_DATA[name]()
+    for seed in range(6):
+        result = mfkit.solve(problem, init=random_start(A.shape, seed=seed), seed=0)
+        assert (result.status, result.objective < 1e-15) == (Status.CONVERGED, True)
+    stuck = mfkit.solve(problem, Alternating(Stuck()), init=random_start(A.shape))
+    assert stuck.status == Status.STALLED
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_components_that_cancel_to_zero_data_are_a_solution(scale):
+    x, y = random_start(A.shape)
+    x[:, 1:], y[2] = x[:, :1], -y[0] - y[1]
+    result = mfkit.solve(ZERO_DATA["dense"](), Alternating(Stuck()), init=(scale * x, y))
+    assert result.status == Status.CONVERGED
