@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from mfkit.data.labels import are_reordered
 from mfkit.problems.terms.expressions import Factor
@@ -81,6 +80,8 @@ def _placed(term: Term) -> Iterator[tuple[Operand, tuple[Hashable, Hashable]]]:
 
 def _groups(ties: Sequence[tuple[Hashable, Hashable]]) -> dict[Hashable, Hashable]:
     """Return a number for each axis, which it shares with all that a path of `ties` leads to."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
     numbers: dict[Hashable, int] = {}
     edges = np.array([[numbers.setdefault(axis, len(numbers)) for axis in tie] for tie in ties])
     graph = scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (len(numbers),) * 2)
