@@ -3,11 +3,13 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mfkit.core import Array, Factories, Loss, check_number, epsilon, hookimpl, inner
+from mfkit.data import as_data, as_dense, check_range
+from mfkit.data.dispersion import column_dispersions
 
 __all__ = ["BetaDivergence", "Huber", "Logistic", "NegativeBinomial", "Squared"]
 
@@ -165,7 +167,8 @@ class NegativeBinomial(Loss):
     Parameters
     ----------
     dispersion : float or array
-        An array broadcasts against the data, as one value for each gene does.
+        An array broadcasts against the data, as one value for each gene does. `estimate` finds
+        those from a first fit.
     """
 
     dispersion: Any
@@ -177,6 +180,35 @@ class NegativeBinomial(Loss):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dispersion", _positive("dispersion", self.dispersion))
+
+    @classmethod
+    def estimate(cls, data: Any, factors: Any) -> Self:
+        """Return the loss with a dispersion for each column, from how `data` scatters about a fit.
+
+        This is a method of moments. A column with few counts gets about the common dispersion.
+
+        Parameters
+        ----------
+        data : counts of shape (m, n), as for `mfkit.Factorization`
+        factors : Result, or the matrices of shapes (m, rank) and (rank, n)
+            Their product is the mean of each count, as after a Kullback-Leibler fit. With size
+            factors, pass ``(sizes * W, H)``.
+        """
+        counts, pair = as_data(data, 0), getattr(factors, "factors", factors)
+        check_range(counts, 0, math.inf, "counts cannot be negative")
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError("factors must be two matrices, or a result that has two factors.")
+        left, right = (as_dense("factors", x, counts.dtype) for x in pair)
+        if (len(left), right.shape[1]) != counts.shape or left.shape[1] != len(right):
+            raise ValueError(
+                f"factors of shapes {left.shape} and {right.shape} do not multiply to the data's "
+                f"shape {counts.shape}."
+            )
+        if min(left.min(), right.min()) < 0:
+            raise ValueError(
+                "factors has negative entries, but their product must be a mean count."
+            )
+        return cls(column_dispersions(counts, left.T.copy(), np.ascontiguousarray(right)))
 
     def value(self, observed: Array, predicted: Array) -> Array:
         (x, ratio), size = _ratio(observed, predicted), observed + self.dispersion

@@ -1,7 +1,7 @@
 """Pictures of results. Each function returns its figure, and needs the `plot` extra."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from mfkit.core import Array, check_choice, check_count
 from mfkit.core.run.result import Result
 from mfkit.data import as_data, as_dense
 from mfkit.estimators.features import feature_labels
-from mfkit.selection import RankSelection
+from mfkit.selection import RankSelection, Restarts
 
 try:
     import matplotlib.pyplot as plt
@@ -19,7 +19,7 @@ try:
 except ImportError as error:
     raise ImportError("mfkit.plot needs matplotlib: pip install 'mfkit[plot]'.") from error
 
-__all__ = ["bars", "convergence", "images", "rank_curve", "similarity"]
+__all__ = ["bars", "convergence", "images", "rank_curve", "similarity", "stability_curve"]
 
 # A larger similarity matrix is averaged down to this many pixels a side.
 _PIXELS = 600
@@ -156,4 +156,26 @@ def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
     ax.set(xlabel="rank", ylabel="relative error on held-out entries")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
+    return ax.figure
+
+
+def stability_curve(runs: Iterable[Restarts], *, ax: Any = None) -> Any:
+    """Draw the error and the stability of `mfkit.restarts` at several ranks, one for each rank.
+
+    A good rank is the largest at which all components are still stable.
+    """
+    given = runs.values() if isinstance(runs, Mapping) else runs
+    listed = list(given) if isinstance(given, Iterable) else []
+    if not listed or not all(isinstance(each, Restarts) for each in listed):
+        raise TypeError("runs must be a list of what restarts returns, one for each rank.")
+    listed.sort(key=lambda each: len(each.stability))
+    ax, ranks = _axes(ax), [len(each.stability) for each in listed]
+    ax.plot(ranks, [each.stability.mean() for each in listed], "o-", label="mean stability")
+    ax.plot(ranks, [each.stability.min() for each in listed], "v--C0", label="least stability")
+    ax.set(xlabel="rank", ylabel="stability (cosine between runs)", title="Stability and error")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    twin = ax.twinx()
+    twin.plot(ranks, [each.best.relative_error for each in listed], "s-C3", label="error")
+    twin.set_ylabel("relative error of the best run", color="C3")
+    twin.legend(handles=[*ax.lines, *twin.lines], loc="lower left")
     return ax.figure

@@ -4,8 +4,8 @@ import dataclasses
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from mfkit.core.run.solve import as_generator, solve
 from mfkit.data import as_data
 from mfkit.data.holdout import hold_out, predict
 from mfkit.problems import Factorization
+from mfkit.problems.consensus import consensus, has_consensus
 from mfkit.support.arrays import epsilon, unit_rows
 from mfkit.support.interrupts import postponing_ctrl_c
 from mfkit.support.threads import job_count, submit
@@ -37,11 +38,44 @@ class Restarts:
 
     results: list[Result]
     stability: Array
+    _: KW_ONLY
+    #: The problem and the options of `solve`, where the runs can have a consensus.
+    _refit: tuple[Problem, dict[str, Any]] | None = field(default=None, repr=False)
 
     @property
     def best(self) -> Result:
         """The result with the lowest objective."""
         return self.results[0]
+
+    @cached_property
+    def consensus(self) -> Result:
+        """The components on which the runs agree, with the left factor refitted to them.
+
+        All runs' components are scaled to unit length. Those far from any other are dropped, the
+        rest are clustered, and each cluster gives its median (Kotliar et al.). They come in the
+        order of their matches in `best`. It is computed when it is first read.
+        """
+        if len(self.results) < 2:
+            raise ValueError("a consensus needs at least two runs.")
+        if self._refit is None:
+            raise TypeError(
+                "a consensus needs two separate factors, neither of them wholly fixed, as in a "
+                "Factorization. For runs that an earlier release pickled, call restarts again."
+            )
+        return consensus(self._refit[0], self.results, self._refit[1])
+
+    @property
+    def consensus_stability(self) -> Array:
+        """`stability` for the components of `consensus`, over all of the runs."""
+        agreed, *runs = (
+            (each.factors[0].T, each.factors[1]) for each in (self.consensus, *self.results)
+        )
+        return np.asarray(np.mean([_matched_cosines(agreed, run) for run in runs], axis=0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the consensus in place of the problem, which holds all of the data."""
+        ready = {"consensus": self.consensus} if self._refit and self.results[1:] else {}
+        return vars(self) | ready | {"_refit": None}
 
 
 def restarts(
@@ -70,6 +104,7 @@ def restarts(
         return callback and callback(state)
 
     init = Role.RANDOM_START if isinstance(init, str) and init == "random" else init
+    refit = (problem, options | {"solver": solver, "seed": 0}) if has_consensus(problem) else None
     options |= {"init": init, "callback": watch}
     with ThreadPoolExecutor(job_count(n_jobs)) as pool:
         runs: list[Future[Result]] = []
@@ -95,7 +130,8 @@ def restarts(
     results.sort(key=lambda result: result.objective)
     best, *others = (problem.rank_one_parts(problem.as_point(each.factors)) for each in results)
     matches = [_matched_cosines(best, other) for other in others]
-    return Restarts(results, np.mean(matches or [np.full(len(best[0]), np.nan)], axis=0))
+    stability = np.mean(matches or [np.full(len(best[0]), np.nan)], axis=0)
+    return Restarts(results, stability, _refit=refit)
 
 
 def _matched_cosines(best: Sequence[Array], other: Sequence[Array]) -> Array:

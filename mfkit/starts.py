@@ -20,11 +20,13 @@ from mfkit.core import (
     hookimpl,
 )
 from mfkit.core.discovery.matching import check_requirements
+from mfkit.data import Data, Tile
 from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
 from mfkit.problems import TwoFactorProblem
-from mfkit.support.arrays import row_norms, unit_rows
+from mfkit.regularizers import Simplex
+from mfkit.support.arrays import epsilon, row_norms, unit_rows
 
-__all__ = ["NNDSVD", "ScaledRandom", "Spectral", "TruncatedSVD"]
+__all__ = ["NNDSVD", "ScaledRandom", "Spectral", "SuccessiveProjection", "TruncatedSVD"]
 
 
 def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
@@ -163,6 +165,60 @@ class NNDSVD(Initializer):
         return self._filled(left, problem, random).T, self._filled(right, problem, random)
 
 
+@dataclass(frozen=True)
+class SuccessiveProjection(Initializer):
+    """The data's purest rows as components: each is the farthest from the span of those before.
+
+    If each row is a mixture of pure ones that are in the data too, this finds them (Araújo et al.;
+    Gillis and Vavasis). Where only the right factor has a `Simplex` for each embedding, the
+    mixtures are the columns, and it picks among those.
+    """
+
+    requires = (Trait.TWO_FACTORS,)
+
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
+        problem = _two_factor(self, problem)
+        data, (left, right) = problem.data, problem.blocks
+        side = int(_holds_mixtures(right) and not _holds_mixtures(left))
+        pure = _purest_lines(data, side, problem.rank)
+        shares = np.linalg.pinv(pure @ pure.T) @ data.cross(side, pure.astype(data.dtype))
+        if problem.fit.loss.positive:  # multiplicative updates are slow to leave a zero
+            pure, shares = (np.maximum(x, 0.01 * np.abs(x).mean()) for x in (pure, shares))
+        if problem.tied:
+            return _scaled(problem, [pure, pure])
+        return (pure.T, shares) if side else (shares.T, pure)
+
+
+def _holds_mixtures(block: Block) -> bool:
+    return any(isinstance(x, Simplex) and x.per == "embedding" for x in block.regularizer.terms)
+
+
+def _squares(tile: Tile, own: Array, other: Array) -> tuple[Array]:
+    return (tile.line_sums(tile.values**2),)
+
+
+def _purest_lines(data: Data, side: int, count: int) -> Array:
+    """Return `count` rows or columns; zeros once those before span all of the data."""
+    own, other = (np.zeros((1, data.shape[at]), data.dtype) for at in (side, 1 - side))
+    visited = data.stored_entries or data
+    distances = np.hstack(visited.map_strips(side, _squares, [own], [other], _first))[0]
+    lines, basis = np.zeros((2, count, other.shape[1]))
+    least = 100 * epsilon(data.dtype) * distances.max()
+    for k in range(count):
+        if distances.max() <= least:
+            break
+        choice = np.zeros_like(own)
+        choice[0, distances.argmax()] = 1
+        lines[k] = data.cross(1 - side, choice)[0]
+        basis[k] = unit_rows(lines[k : k + 1] - lines[k] @ basis.T @ basis)[0]
+        distances -= data.cross(side, basis[k : k + 1].astype(data.dtype))[0].astype(float) ** 2
+    return np.asarray(lines)
+
+
+def _first(sums: tuple[Any, ...], strip: slice) -> Any:
+    return sums[0]
+
+
 @hookimpl
 def mfkit_initializers() -> Factories:
     return {
@@ -170,6 +226,7 @@ def mfkit_initializers() -> Factories:
         "nndsvda": functools.partial(NNDSVD, "mean"),
         "nndsvdar": functools.partial(NNDSVD, "random"),
         "random": ScaledRandom,
+        "spa": SuccessiveProjection,
         "spectral": Spectral,
         "svd": TruncatedSVD,
     }

@@ -1,6 +1,7 @@
 """Results on disk: a versioned .npz with no pickle. docs/saving.md describes the format."""
 
 import dataclasses
+import datetime
 import json
 import math
 import os
@@ -26,7 +27,7 @@ _KINDS: dict[str, type[Result]] = {"plain": Result, "symmetric": SymmetricResult
 _TUPLES: dict[tuple[str, ...], Any] = {
     kind._fields: kind for kind in (Factors, HeterogeneousFactors, Parameters)
 }
-_ARRAYS = ("factors", "history")
+_NOT_NUMBERS = ("factors", "history", "labels")
 # Arrays are read this many bytes at a time, so that none is held twice.
 _PIECE = 2**18
 
@@ -43,8 +44,12 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         arrays |= zip(
             _keys(name, counts[name]), factor if counts[name] is not None else [factor], strict=True
         )
-    numbers = {name: _strict(value) for name, value in vars(result).items() if name not in _ARRAYS}
+    numbers = {
+        name: _strict(value) for name, value in vars(result).items() if name not in _NOT_NUMBERS
+    }
     header = {"mark": _MARK, "format": FORMAT, "kind": kind, "factors": counts, "numbers": numbers}
+    if result.labels:
+        header["labels"] = {name: _written(each) for name, each in result.labels.items()}
     arrays["header"] = np.frombuffer(
         json.dumps(header, default=float, allow_nan=False).encode(), np.uint8
     )
@@ -100,6 +105,43 @@ def _strict(value: Any) -> Any:
     return value
 
 
+def _written(labels: Any) -> Any:
+    """Return labels, or any nest of them, as JSON. One of a type that it cannot hold is text."""
+    if isinstance(labels, np.number | np.bool_):
+        labels = labels.item()
+    match labels:
+        case None | str() | int() | float():
+            return _strict(labels)
+        case list():
+            return list(map(_written, labels))
+        case tuple():
+            return {"tuple": list(map(_written, labels))}
+        case range():
+            return {"range": [labels.start, labels.stop, labels.step]}
+        case datetime.date() if labels == labels:  # pandas' missing time is a date too
+            kind = "datetime" if isinstance(labels, datetime.datetime) else "date"
+            return {kind: labels.isoformat()}
+    return str(labels)
+
+
+def _restored(written: Any) -> Any:
+    """Undo `_written` or `_strict`."""
+    match written:
+        case list():
+            return list(map(_restored, written))
+        case {"tuple": parts}:
+            return tuple(map(_restored, parts))
+        case {"range": ends}:
+            return range(*ends)
+        case {"datetime": text}:
+            return datetime.datetime.fromisoformat(text)
+        case {"date": text}:
+            return datetime.date.fromisoformat(text)
+        case dict():
+            return float(written["float"])
+    return written
+
+
 def _keys(name: str, count: int | None) -> list[str]:
     return [f"factors/{name}"] if count is None else [f"factors/{name}/{i}" for i in range(count)]
 
@@ -146,11 +188,9 @@ def _read(file: IO[bytes]) -> Result:
         history = History(*(_array(archive, f"history/{name}") for name in History._fields))
     names = tuple(header["factors"])
     factors = _TUPLES[names](*values) if names in _TUPLES else named_factors(names, values)
-    numbers: dict[str, Any] = {
-        name: float(value["float"]) if isinstance(value, dict) else value
-        for name, value in header["numbers"].items()
-    }
-    result = _KINDS[header["kind"]](factors=factors, history=history, **numbers)
+    numbers: dict[str, Any] = {name: _restored(x) for name, x in header["numbers"].items()}
+    labels = {name: _restored(x) for name, x in header.get("labels", {}).items()} or None
+    result = _KINDS[header["kind"]](factors=factors, history=history, labels=labels, **numbers)
     return dataclasses.replace(result, status=Status(result.status))
 
 

@@ -79,6 +79,10 @@ class Problem(Part, ABC):
     def unpack(self, factors: Any) -> Sequence[Array]:
         """Check a user's factors, and return a copy of them as the values of the blocks."""
 
+    def factor_labels(self) -> dict[str, Any] | None:
+        """Return the labels of the factors' rows and columns, as `Result.labels` holds them."""
+        return None
+
     def as_point(self, factors: Any) -> Point:
         """Return a user's factors as a point, as they are."""
         return Point(self.unpack(factors))
@@ -95,7 +99,11 @@ class Problem(Part, ABC):
 
     def model(self, point: Point, index: int) -> Model:
         """Return the smooth part of the objective as a function of a block's free components."""
-        block, model = self.blocks[index], self.loss_model(point, index)
+        return self.seen_by_updates(self.loss_model(point, index), point, index)
+
+    def seen_by_updates(self, model: Model, point: Point, index: int) -> Model:
+        """Return a `model` of a block's loss on the free components, with any smooth penalty."""
+        block = self.blocks[index]
         if block.pinned:
             model = model.restricted(point[index], block.free)
         return Penalized(model, block, block.take(point[index])) if block.smooth else model

@@ -40,21 +40,25 @@ def known_entries(data: Data) -> Entries:
     return Entries(rows, columns, table[rows, columns])
 
 
-def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Data, Entries]:
-    """Hide about `share` of the known entries, but never all of a row's or a column's."""
+def hold_out(
+    data: Data, share: float, random: np.random.Generator, sides: Sequence[int] = (0, 1)
+) -> tuple[Data, Entries]:
+    """Hide about `share` of the known entries, but never all of a line's on one of `sides`."""
     if data.complete and scipy.sparse.issparse(data.matrix):
         # Zeros count too, so hide only as many entries as a few times those that are stored.
         size = data.shape[0] * data.shape[1]
         count = max(min(round(share * size), 5 * data.matrix.nnz), 1)
         rows, columns = np.divmod(np.unique(random.integers(size, size=count)), data.shape[1])
-        hidden = _sparing(Entries(rows, columns, np.asarray(data.matrix[rows, columns])), data)
+        hidden = _sparing(
+            Entries(rows, columns, np.asarray(data.matrix[rows, columns])), data, sides
+        )
         gaps = np.full(len(hidden.rows), np.nan, data.dtype)
         return as_data(
             data.matrix + scipy.sparse.coo_array((gaps, hidden[:2]), data.shape), 0
         ), hidden
     entries = known_entries(data)
     drawn = np.flatnonzero(random.random(len(entries.rows)) < share)
-    drawn = _sparing(entries.select(drawn)._replace(values=drawn), data).values
+    drawn = _sparing(entries.select(drawn)._replace(values=drawn), data, sides).values
     if data.lists_entries:
         kept = np.ones(len(entries.rows), bool)
         kept[drawn] = False
@@ -64,9 +68,9 @@ def hold_out(data: Data, share: float, random: np.random.Generator) -> tuple[Dat
     return as_data(seen, 0), entries.select(drawn)
 
 
-def _sparing(hidden: Entries, data: Data) -> Entries:
+def _sparing(hidden: Entries, data: Data, sides: Sequence[int]) -> Entries:
     """Put back the entries of any line that would be left with none."""
-    for side in (0, 1):
+    for side in sides:
         counts = np.bincount(hidden[side], minlength=data.shape[side])
         hidden = hidden.select((counts < data.known_counts(side))[hidden[side]])
     return hidden

@@ -12,6 +12,7 @@ from mfkit.core import Array, Budget, OuterLoop, Point, Problem, Role, epsilon, 
 from mfkit.core.run.driver import WINDOW
 from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import solve
+from mfkit.data import Data
 from mfkit.problems import TwoFactorProblem
 
 MAX_ITER = 1000
@@ -22,7 +23,9 @@ def encode(problem: TwoFactorProblem) -> Result:
     loop, ends_at_once = for_role(Role.CODING)(problem)
     watch = _RowWatch(problem, loop, 1 if ends_at_once else WINDOW)
     options: dict[str, Any] = {"tol": 0, "max_iter": MAX_ITER, "callback": lambda _: watch.done}
-    result = uninterrupted(solve(problem, watch, init=_start(problem), **options))
+    data, right = problem.data, problem.blocks[1]
+    start = row_start(data, right.fill(np.empty((0, right.shape[1]), data.dtype)))
+    result = uninterrupted(solve(problem, watch, init=start, **options))
     if result.status == Status.DIVERGED:
         warnings.warn(f"Coding the rows failed. {result.status.message}", ConvergenceWarning, 3)
         return result
@@ -39,13 +42,11 @@ def encode(problem: TwoFactorProblem) -> Result:
     )
 
 
-def _start(problem: TwoFactorProblem) -> tuple[Array, Array]:
+def row_start(data: Data, components: Array) -> tuple[Array, Array]:
     """Start each row at its own best multiple of the sum of the components."""
-    (left, right), data = problem.blocks, problem.data
-    components = right.fill(np.empty((0, right.shape[1]), data.dtype))
     total = components.sum(axis=0, keepdims=True)
     scale = np.maximum(data.cross(0, total), 0) / (np.sum(total**2) or 1.0)
-    return np.repeat(scale.T, left.shape[0], axis=1), components
+    return np.repeat(scale.T, len(components), axis=1), components
 
 
 @dataclass(eq=False)

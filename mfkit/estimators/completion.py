@@ -14,9 +14,11 @@ from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
 from mfkit.data.holdout import hold_out, known_entries, predict
-from mfkit.estimators.base import Estimator
 from mfkit.estimators.coding import encode
 from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
+from mfkit.estimators.recommending import Recommender
+from mfkit.estimators.scoring import held_out_score
+from mfkit.losses import Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import ignoring, warn
@@ -27,7 +29,7 @@ _STEP, _MOST_STEPS = 1.5, 40
 _LEAST_PRIOR = 0.01
 
 
-class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
+class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Recommender):
     """Fill gaps with ``mean + row offset + column offset + W @ H``, fitted to the known entries.
 
     Gaps are NaN, masked, or absent from an `Observed`. The zeros of a plain sparse matrix are
@@ -113,6 +115,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
             self.row_offsets_ += self._left[:, rank] * self._right[rank, 0]
             self.column_offsets_ += self._right[rank + 1] * self._left[0, rank + 1]
         self._row_shifts = by_row
+        self._remember_rows(given)
         return given
 
     def _estimate_offsets(self, data: Data) -> Array:
@@ -211,10 +214,14 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def transform(self, X: Any) -> Array:
         """Return new rows as a dense table, with their gaps filled from the learned columns."""
         data = self._new_rows(X)
+        return self._filled(data, *self._code_rows(data))
+
+    def _code_rows(self, data: Data) -> tuple[Array, Array]:
+        """Return the left factor of new rows, and their shifts."""
         shifts = np.zeros(data.shape[0])
         if self._priors[0] < USUAL_PRIOR:
             shifts = row_offsets(data, self._shifted_means, self._priors[0])
-        return self._filled(data, self._encode(self._centred(data, shifts)), shifts)
+        return self._encode(self._centred(data, shifts)), shifts
 
     def _filled(self, data: Data, left: Array, row_shifts: Array) -> Array:
         table, entries = left @ self._right.astype(left.dtype), known_entries(data)
@@ -236,6 +243,50 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Estimator):
         values = predict((self._left, self._right), rows.ravel(), columns.ravel())
         shifts = np.broadcast_to(self._row_shifts, limits[0])[rows] + self._shifted_means[columns]
         return np.asarray(values.reshape(rows.shape) + shifts, values.dtype)
+
+    def predict_pairs(self, row_ids: Any, column_ids: Any, *, clip: Any = None) -> Array:
+        """Return the model's value for each pair of a row's id and a column's id.
+
+        Parameters
+        ----------
+        row_ids, column_ids : sequences of one length
+            Labels of the fitted data, or positions where it had none. With an id that the model
+            has not seen, the value is the mean plus the offset of the other id.
+        clip : bool or (float, float), optional
+            The ends of the scale. True takes the least and the greatest entry that was fitted.
+        """
+        rows, columns = self._pairs(row_ids, column_ids)
+        values = np.full(len(rows), self.mean_, self._left.dtype)
+        values += (rows >= 0) * self.row_offsets_[rows] + (columns >= 0) * self.column_offsets_[
+            columns
+        ]
+        both = (rows >= 0) & (columns >= 0)
+        values[both] = self.predict_entries(rows[both], columns[both])
+        return self._clipped(values, clip)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus half the mean squared error on a fifth of the known entries of `X`.
+
+        They are hidden while the rows are coded, and are the same in each call.
+        """
+
+        def guess(seen: Data, rows: Array, columns: Array) -> Array:
+            left, shifts = self._code_rows(seen)
+            means = shifts[rows] + self._shifted_means[columns]
+            return np.asarray(predict((left, self._right), rows, columns) + means)
+
+        return held_out_score(self._new_rows(X), Squared(), guess)
+
+    def _scores(self, rows: Array) -> Array:
+        own = self.embedding_[rows] * (rows[:, None] >= 0)
+        return np.asarray(own @ self.components_ + self.column_offsets_)
+
+    def _add_rows(self, X: Any) -> tuple[Data, dict[str, Array]]:
+        data, rank = self._new_rows(X), len(self.components_)
+        left, shifts = self._code_rows(data)
+        offsets = shifts + left[:, rank : rank + 1] @ self._right[rank : rank + 1, 0]
+        parts = {"embedding_": left[:, :rank], "row_offsets_": offsets}
+        return data, parts | {"_left": left, "_row_shifts": shifts}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -120,6 +120,17 @@ class CoupledFactorization(TermsProblem):
         values = (x.T.copy() if self._in_columns[factor] else x.copy() for factor, x in pairs)
         return named_factors((factor.name for factor in self._factors), values)
 
+    def factor_labels(self) -> dict[str, Any] | None:
+        labels = {
+            factor.name: tuple(self._axis_labels(factor, axis) for axis in (0, 1))
+            for factor in self._factors
+        }
+        return labels if self._labels else None
+
+    def _axis_labels(self, factor: Factor, axis: int) -> Sequence[Any] | None:
+        labels = self._labels.get((factor, axis))
+        return labels if labels is not None and len(labels) == factor.shape[axis] else None
+
     def unpack(self, factors: Any) -> Sequence[Array]:
         names = [factor.name for factor in self._factors]
         if set(getattr(factors, "_fields", ())) == set(names):

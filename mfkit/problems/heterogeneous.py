@@ -323,6 +323,16 @@ class HeterogeneousFactorization(TermsProblem):
             factors.unique_scores.append(scores[rank:].T.copy())
         return factors
 
+    def factor_labels(self) -> dict[str, Any] | None:
+        datas = {i: source.fit.data for i, source in self.sources.items()}
+        columns = column_labels(list(datas.values()))
+        rows = [datas[i].labels.rows if i in datas else None for i in range(len(self.shapes))]
+        if columns is None and all(each is None for each in rows):
+            return None
+        scores = [(each, None) for each in rows]
+        labels = (None, columns), [(None, columns)] * len(rows), scores, scores
+        return dict(zip(HeterogeneousFactors._fields, labels, strict=True))
+
     def unpack(self, factors: Any) -> Sequence[Array]:
         count, rank, dtype = len(self.shapes), self.shared_rank, self.dtype
         if not isinstance(factors, tuple | list) or [len(f) for f in factors[1:]] != [count] * 3:

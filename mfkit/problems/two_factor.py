@@ -118,6 +118,12 @@ class TwoFactorProblem(TermsProblem):
     def pack(self, point: Point) -> Factors:
         return Factors(point[0].T.copy(), point[1].copy())
 
+    def factor_labels(self) -> dict[str, Any] | None:
+        rows, columns = self.data.labels
+        if rows is None and columns is None:
+            return None
+        return {"left": (rows, None), "right": (None, columns)}
+
     def unpack(self, factors: Any) -> Sequence[Array]:
         (m, n), rank = self.data.shape, self.rank
         if not isinstance(factors, tuple | list) or len(factors) != 2:

@@ -11,6 +11,7 @@ from mfkit.regularizers.on_manifold import OnManifold
 from mfkit.regularizers.simplex import Simplex
 from mfkit.regularizers.sums import prox_of_sum
 from mfkit.regularizers.top_k import TopK
+from mfkit.regularizers.volume import MinVolume
 from mfkit.support.arrays import Array
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "ElasticNet",
     "Graph",
     "GroupLasso",
+    "MinVolume",
     "NonNegative",
     "NuclearNorm",
     "OnManifold",
@@ -41,6 +43,7 @@ def mfkit_regularizers() -> Factories:
         "l1": L1,
         "l2": L2,
         "manifold": OnManifold,
+        "min-volume": MinVolume,
         "nonnegative": NonNegative,
         "nuclear-norm": NuclearNorm,
         "simplex": Simplex,

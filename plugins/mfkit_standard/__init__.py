@@ -16,6 +16,7 @@ from mfkit_standard.greedy import GreedyCoordinates
 from mfkit_standard.hals import HALS
 from mfkit_standard.manifold_steps import ManifoldProxGradient
 from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.online import Online
 from mfkit_standard.pairwise import PairwiseCoordinates
 from mfkit_standard.prox_gradient import ProxGradient
 from mfkit_standard.riemannian import (
@@ -26,6 +27,7 @@ from mfkit_standard.riemannian import (
 )
 from mfkit_standard.shortcut import OnSharedGram
 from mfkit_standard.slack import Slack
+from mfkit_standard.stepwise import Stepwise
 
 __all__ = [
     "ADMM",
@@ -41,10 +43,12 @@ __all__ = [
     "Momentum",
     "Multiplicative",
     "OnSharedGram",
+    "Online",
     "PairwiseCoordinates",
     "ProxGradient",
     "Riemannian",
     "Slack",
+    "Stepwise",
     "anls",
     "fastest_sweep",
     "gcd",
@@ -97,6 +101,7 @@ def mfkit_updates() -> Factories:
         "pairwise": PairwiseCoordinates,
         "prox-gradient": ProxGradient,
         "steepest-descent": functools.partial(Riemannian, "steepest-descent"),
+        "stepwise": Stepwise,
     }
 
 
@@ -107,6 +112,7 @@ def mfkit_outer_loops() -> Factories:
         "continuation": Continuation,
         "extrapolated": Extrapolated,
         "momentum": Momentum,
+        "online": Online,
         "slack": Slack,
     }
 
@@ -126,5 +132,7 @@ def mfkit_roles() -> Factories:
     return {
         Role.LINE_SEARCH: Backtracking,
         Role.CODING: coding,
+        Role.SELECTION: Stepwise,
+        Role.STREAMING: Online,
         Role.UPDATE_WITHOUT_PROX: without_prox,
     }

@@ -21,6 +21,8 @@ class Trait(enum.Enum):
     TWO_FACTORS = "two factors"
     #: Two factors whose `fit` has a `target_norm`.
     LEAST_SQUARES = "least squares on complete data"
+    #: `row_batches`, as of a `Factorization` of data in this process.
+    ROW_BATCHES = "rows that can be taken in batches"
     #: Two factors of one shape that a coupling holds together, as in `SymmetricFactorization`.
     COUPLING = "two coupled factors, as in a SymmetricFactorization"
     #: Two factors whose product's positive part fits the data.

@@ -17,6 +17,11 @@ class Role(enum.StrEnum):
     MANIFOLD_UPDATE = "manifold update"
     #: ``(problem) -> (OuterLoop, whether one flat step is the end)``, to code rows accurately.
     CODING = "coding"
+    #: ``() -> Update`` that chooses each column's few components under `NonNegative` and `L0`.
+    SELECTION = "selection"
+    #: ``(batch_size=, forget=, coding_steps=, past=) -> OuterLoop`` over batches of rows. Its
+    #: state's `past` is what it has learned, for a loop on later rows.
+    STREAMING = "streaming"
     #: ``(solver) -> OuterLoop`` that raises a symmetric problem's coupling around `solver`.
     COUPLING = "coupling"
     #: ``(learning_rate=, weight_decay=, averaging=) -> OuterLoop`` that trains a network.

@@ -86,6 +86,7 @@ class Run:
             if status in (Status.CONVERGED, Status.STALLED)
             else math.nan,
             solver=repr(self.solver),
+            labels=self.problem.factor_labels(),
             history=History(*map(np.array, zip(*self.records, strict=True))),
         )
         finished: Result = self.problem.finish(result, self.start, point)

@@ -4,7 +4,7 @@ import collections
 import enum
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -68,6 +68,9 @@ class Result:
         stationary point. It is NaN unless the status is "converged" or "stalled".
     solver : str
         The recipe that ran.
+    labels : dict, optional
+        By a factor's name, the labels that the data gives to its rows and to its columns, as a
+        pair; a list of pairs for a list of arrays. None if the data had none. See `labelled`.
     """
 
     factors: Any
@@ -79,6 +82,26 @@ class Result:
     _: KW_ONLY
     stationarity: float = math.nan
     solver: str = ""
+    labels: Mapping[str, Any] | None = None
+
+    def labelled(self) -> Any:
+        """Return `factors` as pandas DataFrames that carry the data's labels.
+
+        An axis that has no labels, such as that of the components, is numbered from 0.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("labelled() needs pandas: pip install pandas.") from error
+
+        def framed(factor: Any, labels: Any) -> Any:
+            if isinstance(factor, list):
+                return list(map(framed, factor, labels or [None] * len(factor)))
+            axes = (None if each is None else pandas.Index(each) for each in labels or ())
+            return pandas.DataFrame(factor, *axes, copy=True)
+
+        named, labels = self.factors._asdict(), self.labels or {}
+        return self.factors._make(framed(x, labels.get(name)) for name, x in named.items())
 
     def __repr__(self) -> str:
         shapes = ", ".join(_describe(*item) for item in self.factors._asdict().items())

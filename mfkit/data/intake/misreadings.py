@@ -14,7 +14,7 @@ from mfkit.support.errors import warn
 
 LONG_TABLE = (
     "looks like a long table, with a row id, a column id and a value on each line. Make it a "
-    "matrix first, with its pivot method or as an Observed."
+    "matrix first, with its pivot method or with Observed.from_frame."
 )
 _ID = re.compile(r"(?i:^(user|item|movie|product|customer|row|col|column)|(^|[_ ])id$)|[a-z]I[dD]$")
 _TOTAL = re.compile(r"total|\bsum\b|^all$", re.IGNORECASE)

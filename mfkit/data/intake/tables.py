@@ -16,7 +16,7 @@ from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import Array
 from mfkit.support.errors import warn
 
-_PLAIN = (np.ndarray, list, tuple, Observed, scipy.sparse.sparray, scipy.sparse.spmatrix)
+_PLAIN = (np.ndarray, list, tuple, scipy.sparse.sparray, scipy.sparse.spmatrix)
 
 
 class Table(NamedTuple):
@@ -39,6 +39,8 @@ def as_table(name: str, given: Any) -> Table:
     """Take apart whatever has labels. Anything else is returned as it is, with none."""
     if isinstance(given, Table):
         return given
+    if isinstance(given, Observed):
+        return Table(given, given.labels)
     if isinstance(given, _PLAIN) or is_dask(given):
         return Table(given)
     if is_pandas(given, "DataFrame"):

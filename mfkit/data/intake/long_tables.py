@@ -1,0 +1,81 @@
+"""From a long table, with a row id, a column id and a value on each line, to a sparse matrix."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.data.labels import Labels
+from mfkit.support.arrays import Array
+from mfkit.support.options import check_choice, quote
+
+
+def pivot(given: Any, row: Any, column: Any, value: Any, repeats: str) -> tuple[Any, Labels]:
+    """Return the CSR array of a long table, and the ids of its rows and columns."""
+    check_choice("repeats", repeats, ["refuse", "last", "mean", "sum"])
+    frame = _as_frame(given, [row, column] if value is None else [row, column, value])
+    (rows, row_ids), (columns, column_ids) = (_numbered(frame, name) for name in (row, column))
+    labels, shape = Labels(row_ids, column_ids), (len(row_ids), len(column_ids))
+    values = np.ones(len(rows)) if value is None else _numbers(frame, value)
+    known = ~np.isnan(values)
+    places, values = (rows * shape[1] + columns)[known], values[known]
+    order = np.argsort(places, kind="stable")
+    places, firsts, counts = np.unique(places[order], return_index=True, return_counts=True)
+    rows, columns, values = *np.divmod(places, shape[1]), values[order]
+    if repeats == "refuse" and len(repeated := np.flatnonzero(counts > 1)):
+        at = repeated[0]
+        raise ValueError(
+            f"frame repeats {len(repeated)} of its pairs of ids (the first is {row} "
+            f"{row_ids[rows[at]]!r}, {column} {column_ids[columns[at]]!r}). Say what to do with "
+            "them: repeats='last', 'mean' or 'sum'."
+        )
+    if repeats in ("mean", "sum") and len(values):
+        sums = np.add.reduceat(values, firsts)
+        values = (sums / counts).astype(sums.dtype) if repeats == "mean" else sums
+    else:
+        values = values[firsts + counts - 1]
+    return scipy.sparse.csr_array((values, (rows, columns)), shape), labels
+
+
+def _as_frame(given: Any, names: list[Any]) -> Any:
+    import narwhals
+
+    frame = narwhals.from_native(given, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        raise TypeError("frame is a lazy frame, which is not computed silently. Collect it.")
+    if not isinstance(frame, narwhals.DataFrame):
+        raise TypeError(f"frame must be a data frame, not {type(given).__name__}.")
+    for name in names:
+        if name not in frame.columns:
+            raise ValueError(f"frame has no column {name!r}. It has {quote(frame.columns)}.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"row, column and value must be different columns, not {quote(names)}.")
+    if not len(frame):
+        raise ValueError("frame is empty: it has no lines.")
+    return frame
+
+
+def _numbered(frame: Any, name: Any) -> tuple[Array, list[Any]]:
+    """Return the position of each line's id, and the ids: sorted, if they can be compared."""
+    series = frame.get_column(name)
+    listed = series.to_list()
+    if series.null_count() or any(each != each for each in set(listed)):
+        raise ValueError(f"column {name!r} of frame has missing ids. Drop those lines.")
+    ids = list(dict.fromkeys(listed))
+    with suppress(TypeError):
+        ids = sorted(ids)
+    positions = {each: at for at, each in enumerate(ids)}
+    return np.fromiter(map(positions.__getitem__, listed), np.int64, len(listed)), ids
+
+
+def _numbers(frame: Any, name: Any) -> Array:
+    import narwhals
+
+    series = frame.get_column(name)
+    if not (series.dtype.is_numeric() or series.dtype == narwhals.Boolean):
+        raise TypeError(
+            f"column {name!r} of frame must hold real numbers, but it holds {series.dtype}."
+        )
+    dtype = np.float32 if series.dtype == narwhals.Float32 else np.float64
+    return np.asarray(series.cast(narwhals.Float64).to_numpy(), dtype)

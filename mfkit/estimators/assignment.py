@@ -1,0 +1,134 @@
+"""Rows explained by few entries of a known dictionary."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from mfkit.core import Alternating, Array, Point, Role, checks_keywords, epsilon, for_role
+from mfkit.core.run.driver import State
+from mfkit.core.run.result import Status, uninterrupted
+from mfkit.core.run.solve import solve
+from mfkit.data import Data, as_data, as_dense
+from mfkit.data.build import as_arguments, in_precision
+from mfkit.data.intake.tables import as_table, is_pandas
+from mfkit.data.labels import NO_LABELS, Labels, are_positions
+from mfkit.estimators.coding import encode
+from mfkit.fits.entrywise import EntrywiseFit
+from mfkit.problems import Factorization
+from mfkit.regularizers import L0, NonNegative
+from mfkit.support.errors import ignoring
+
+
+@checks_keywords
+def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any:
+    """Return each row's nonnegative coefficients on as few of the dictionary's rows as explain it.
+
+    A plain nonnegative fit spreads noise over entries that are not there. Here an entry stays only
+    if it lowers the row's loss by more than the best of that many useless ones would (Foster and
+    George). The noise is each row's own scatter about the plain fit, so units do not matter.
+
+    Parameters
+    ----------
+    data : matrix of shape (m, n), as for `Factorization`
+        Such as a tumour's mutation counts in each row.
+    dictionary : matrix of shape (k, n)
+        Such as a catalogue of signatures. Where both have labels, columns are matched by label.
+    loss : str, Loss or callable
+        As for `Factorization`. It should be zero for a perfect fit.
+
+    Returns
+    -------
+    ndarray of shape (m, k), or a pandas DataFrame if either argument has labels
+        In the dictionary's order. If its rows sum to 1, these are counts.
+
+    Examples
+    --------
+    >>> assign([[40, 40, 0, 0]], [[0.5, 0.5, 0, 0], [0, 0.5, 0.5, 0], [0, 0, 0, 1]]).round()
+    array([[80.,  0.,  0.]])
+    """
+    given, table = as_data(data, 1), as_table("dictionary", dictionary)
+    if not given.local:
+        raise TypeError("data is a Dask array, which assign does not take. Compute it first.")
+    entries = as_dense("dictionary", table, np.dtype(float))
+    entries = entries[:, _column_order(given, entries.shape, table.labels)]
+    wide = in_precision(given, np.dtype(float))
+    with ignoring("components vanished"):  # most of a dictionary is meant to
+        coefficients = _select(wide, entries, loss).astype(given.dtype)
+    framed = is_pandas(data, "DataFrame") or is_pandas(dictionary, "DataFrame")
+    if not framed and given.labels == table.labels == NO_LABELS:
+        return coefficients
+    import pandas
+
+    return pandas.DataFrame(
+        coefficients,
+        data.index if is_pandas(data, "DataFrame") else given.labels.rows,
+        dictionary.index if is_pandas(dictionary, "DataFrame") else table.labels.rows,
+    )
+
+
+def _column_order(data: Data, shape: tuple[int, ...], labels: Labels) -> Any:
+    """Return where each of the data's columns is in the dictionary."""
+    wanted, own = data.labels.columns, labels.columns
+    turned = " Transpose it: each of its entries must be a row."
+    if (
+        wanted is None
+        or own is None
+        or list(wanted) == list(own)
+        or (set(wanted) != set(own) and (are_positions(wanted) or are_positions(own)))
+    ):
+        if shape[1] != data.shape[1]:
+            raise ValueError(
+                f"dictionary has {shape[1]} columns, but data has {data.shape[1]}."
+                + turned * (shape[0] == data.shape[1])
+            )
+        return slice(None)
+    places = {label: at for at, label in enumerate(own)}
+    if len(places) < len(own) or len(set(wanted)) < len(wanted):
+        raise ValueError("the columns of data and dictionary cannot be matched: a label repeats.")
+    for name, other, lacking in [
+        ("dictionary", "data", [label for label in wanted if label not in places]),
+        ("data", "dictionary", sorted(places.keys() - set(wanted), key=places.__getitem__)),
+    ]:
+        if lacking:
+            raise ValueError(
+                f"{name} lacks {len(lacking)} of the columns of {other} (the first is "
+                f"{lacking[0]!r})." + turned * (set(wanted) == set(labels.rows or ()))
+            )
+    return [places[label] for label in wanted]
+
+
+def _select(data: Data, entries: Array, loss: Any) -> Array:
+    rank, options = len(entries), {"loss": loss, "fixed": {"right": entries}}
+    plain = Factorization(data, rank, left=NonNegative(), **options)
+    start = encode(plain).factors
+    price = math.log(rank + 1) + 1
+    weights = 1 / _noise(plain, plain.as_point(start))[:, None]
+    with ignoring("have no data"):  # the plain fit has warned
+        values, regularizer = as_arguments(data)[0], NonNegative() + L0(price)
+        problem = Factorization(values, rank, left=regularizer, weights=weights, **options)
+    last = [start.left]
+
+    def is_still(state: State) -> bool:
+        before, last[0] = last[0], state.factors.left
+        return bool((np.abs(before - last[0]) <= 1e-6 * before).all())
+
+    loop = Alternating(for_role(Role.SELECTION)())
+    result = solve(problem, loop, init=start, tol=0, max_iter=3 * rank + 20, callback=is_still)
+    if uninterrupted(result).status != Status.CALLBACK:
+        warnings.warn("The selection did not settle in every row.", ConvergenceWarning, 4)
+    return last[0]
+
+
+def _noise(problem: Factorization, point: Point) -> Array:
+    """Return each row's deviance for each degree of freedom: 1 for Poisson counts."""
+    data, x = problem.data, point[0]
+    model = problem.loss_model(point, 0)
+    # A model's values hold only up to a constant, which for least squares is the row's norm.
+    losses = EntrywiseFit(data, problem.fit.loss).model(point, 0).column_values(x)
+    size = np.abs(np.sum(x * model.hessian_product(x, x), axis=0))
+    freedom = np.maximum(data.known_counts(0) - np.count_nonzero(x, axis=0), 1)
+    noise = np.maximum(2 * losses / freedom, epsilon(x.dtype) ** 0.6 * size)
+    return np.where(noise > 0, noise, noise.max() or 1.0)

@@ -1,0 +1,164 @@
+"""Recommending from clicks, plays or purchases."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from mfkit.core import Array, Role, check_choice, check_count, check_number
+from mfkit.data import Data, Observed, SparseWeights
+from mfkit.data.build import as_data_or_empty
+from mfkit.data.intake.tables import Table
+from mfkit.estimators.coding import encode
+from mfkit.estimators.recommending import Recommender, pattern
+from mfkit.problems import Factorization
+from mfkit.regularizers import L2
+from mfkit.support.errors import ignoring
+
+# Clicks that fall at random are not all noise to a model of low rank, which fits only some.
+_NOISE_SHARE = 0.5
+
+
+class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recommender):
+    """Fit ones where a user has met an item, and zeros elsewhere (Hu, Koren and Volinsky).
+
+    X has a user in each row, and holds counts or any other nonnegative strengths. A positive entry
+    has the weight ``1 + confidence · value``, and any other the weight 1. What an `Observed` does
+    not list is a zero. Time and memory follow the positive entries.
+
+    Parameters
+    ----------
+    n_components : int
+    confidence : float or "auto"
+        "auto" gives the mean positive entry the weight ``density ** -0.5``. That is halfway, as a
+        ratio, from equal weights to ones that weigh as much in all as the zeros do.
+    l2 : float or "auto"
+        The penalty ``l2/2`` on the squares of both factors. "auto" is a share of the strength at
+        which weighted clicks that fell at random would be fitted by nothing.
+    solver, max_iter, tol
+        As for `mfkit.solve`.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+    embedding_ : ndarray of shape (n_samples, n_components)
+    confidence_, l2_ : float
+    result_ : Result
+
+    Examples
+    --------
+    >>> clicks = [[1, 1, 0, 0], [1, 1, 1, 0], [1, 1, 1, 0], [0, 0, 0, 1]]
+    >>> ImplicitFeedback(2, random_state=0).fit(clicks).recommend([0], n=1)
+    array([[2]])
+    """
+
+    def __init__(
+        self,
+        n_components: int = 32,
+        *,
+        confidence: float | str = "auto",
+        l2: float | str = "auto",
+        solver: Any = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-3,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.confidence = confidence
+        self.l2 = l2
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the positive entries of `X`."""
+        rank = check_count("n_components", self.n_components)
+        data = self._fitted_data(X, rank, nonnegative=True)
+        self._choose_strengths(_positive(data))
+        with ignoring("components vanished" if isinstance(self.l2, str) else "$^"):
+            result = self._run(self._problem(data, rank))
+        self.embedding_, self.components_ = result.factors
+        if not self._interrupted:
+            self.embedding_ = self._encode(data)
+        self._typical = self.embedding_.mean(axis=0) @ self.components_
+        self._remember_rows(data)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Learn from `X`, and return its rows' embeddings."""
+        return np.array(self.fit(X).embedding_)
+
+    def transform(self, X: Any) -> Array:
+        """Return the embeddings of new rows. Their product with `components_` scores the items."""
+        return self._encode(self._new_rows(X, nonnegative=True))
+
+    def _choose_strengths(self, values: Any) -> None:
+        (m, n), entries = values.shape, values.data.astype(np.float64)
+        density = max(values.nnz, 1) / (m * n)
+        if isinstance(self.confidence, str):
+            check_choice("confidence", self.confidence, ["auto"])
+            self.confidence_ = (density**-0.5 - 1) / (float(entries.mean()) if values.nnz else 1.0)
+        else:
+            self.confidence_ = check_number("confidence", self.confidence)
+        if isinstance(self.l2, str):
+            check_choice("l2", self.l2, ["auto"])
+            weight = 1 + self.confidence_ * float(entries.sum()) / max(values.nnz, 1)
+            noise = weight * math.sqrt(density * (1 - density)) * (math.sqrt(m) + math.sqrt(n))
+            self.l2_ = _NOISE_SHARE * noise
+        else:
+            self.l2_ = check_number("l2", self.l2)
+
+    def _start(self) -> Any:
+        return Role.SINGULAR_START
+
+    def _problem(self, data: Data, rank: int, fixed: Any = None) -> Factorization:
+        ones, weights = _positive(data), _positive(data)
+        ones.data[:], weights.data[:] = 1, 1 + self.confidence_ * weights.data.astype(np.float64)
+        penalty, weighted = (
+            L2(self.l2_),
+            as_data_or_empty(Table(ones, data.labels), 0, SparseWeights(weights)),
+        )
+        return Factorization(weighted, rank, left=penalty, right=penalty, fixed=fixed)
+
+    def _encode(self, data: Data) -> Array:
+        problem = self._problem(data, len(self.components_), {"right": self.components_})
+        with ignoring("components vanished"):  # a user without clicks is at the origin
+            return np.asarray(encode(problem).factors.left)
+
+    def _table(self, given: Any) -> Table:
+        table = super()._table(given)
+        listed = isinstance(table.values, Observed)
+        return table._replace(values=table.values.sparse) if listed else table
+
+    def _scores(self, rows: Array) -> Array:
+        embeddings = self.embedding_[rows]
+        known = (rows >= 0) & embeddings.any(axis=1)
+        return np.where(known[:, None], embeddings @ self.components_, self._typical)
+
+    def _owned(self, data: Data) -> Any:
+        return pattern(_positive(data))
+
+    def _add_rows(self, X: Any) -> tuple[Data, dict[str, Array]]:
+        data = self._new_rows(X, nonnegative=True)
+        return data, {"embedding_": self._encode(data)}
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only, tags.input_tags.allow_nan = True, False
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _positive(data: Data) -> Any:
+    """Return a new CSR array of the entries that are not zero."""
+    values = scipy.sparse.csr_array(data.matrix, copy=True)
+    values.eliminate_zeros()
+    return values

@@ -1,0 +1,204 @@
+"""A replacement for scikit-learn's MiniBatchNMF."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+from mfkit.core import (
+    Budget,
+    OuterLoop,
+    Point,
+    Problem,
+    Role,
+    check_count,
+    check_number,
+    for_role,
+)
+from mfkit.core.run.driver import State
+from mfkit.core.run.result import Result, Status
+from mfkit.core.run.solve import solve
+from mfkit.data.build import in_precision
+from mfkit.estimators.coding import row_start
+from mfkit.estimators.nmf import BaseNMF
+from mfkit.problems import Factorization
+from mfkit.support.errors import ignoring
+
+
+class MiniBatchNMF(BaseNMF):
+    """`NMF` from batches of rows, with the arguments of ``sklearn.decomposition.MiniBatchNMF``.
+
+    It keeps only running sums of the size of `components_`, so a stream may be of any length.
+
+    Parameters
+    ----------
+    n_components, init, beta_loss, alpha_W, alpha_H, l1_ratio, random_state, verbose
+        As for `NMF`.
+    batch_size : int
+        The rows in each batch of `fit`. For `partial_fit`, the batch is what it is given.
+    tol : float
+        A pass counts as an improvement if it lowers the objective by more than this fraction.
+    max_no_improvement : int or None
+        `fit` ends once passes that hold this many batches have brought no improvement. With None
+        it ends as `NMF` does.
+    max_iter : int
+        The most passes of `fit`.
+    forget_factor : float
+        The weight that is left to the past after a pass of `fit`, or a call of `partial_fit`. Data
+        with fewer nonzero entries than `components_` has entries counts as that share of one.
+    fresh_restarts_max_iter : int
+        The most steps that code one batch.
+    fresh_restarts, transform_max_iter
+        Accepted for compatibility. Rows are always coded until their loss is flat.
+    regularizer_W, regularizer_H : Regularizer, optional
+        Added to the nonnegativity and the elastic net. That on H is weighed against the loss of as
+        many rows as `fit` or `partial_fit` is given.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+    n_components_, n_iter_, n_steps_ : int
+        The last two count the passes of the latest call, and all batches so far.
+    reconstruction_err_ : float
+        As for `NMF`. Only `fit` sets it.
+    result_ : Result
+        Of the latest call.
+
+    Examples
+    --------
+    >>> model = MiniBatchNMF(2, random_state=0)
+    >>> for batch in np.random.default_rng(0).random((3, 20, 6)):
+    ...     _ = model.partial_fit(batch)
+    >>> model.n_steps_
+    3
+    """
+
+    _takes_dask = False
+
+    def __init__(
+        self,
+        n_components: int | str | None = "auto",
+        *,
+        init: Any = None,
+        batch_size: int = 1024,
+        beta_loss: float | str = "frobenius",
+        tol: float = 1e-4,
+        max_no_improvement: int | None = 10,
+        max_iter: int = 200,
+        alpha_W: float = 0.0,
+        alpha_H: float | str = "same",
+        l1_ratio: float = 0.0,
+        forget_factor: float = 0.7,
+        fresh_restarts: bool = False,
+        fresh_restarts_max_iter: int = 30,
+        transform_max_iter: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+        regularizer_W: Any = None,
+        regularizer_H: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.batch_size = batch_size
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_no_improvement = max_no_improvement
+        self.max_iter = max_iter
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.forget_factor = forget_factor
+        self.fresh_restarts = fresh_restarts
+        self.fresh_restarts_max_iter = fresh_restarts_max_iter
+        self.transform_max_iter = transform_max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+        self.regularizer_W = regularizer_W
+        self.regularizer_H = regularizer_H
+
+    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+        """Learn from one more batch. `W` and `H` start ``init="custom"`` in the first call."""
+        past, steps = None, 0
+        # One batch need not have every column, nor use every component.
+        with ignoring("have no data|components vanished"):
+            if hasattr(self, "components_"):
+                data = in_precision(self._new_rows(X, nonnegative=True), self.components_.dtype)
+                problem = self._problem(data, len(self.components_))
+                start: Any
+                start, steps = row_start(data, self.components_), self.n_steps_
+                past = self._past if self._past_loss == problem.fit.loss else None
+            else:
+                problem, custom = self._fitted_problem(X, W, H)
+                start = custom or self._named_start(problem)
+            loop = self._loop(problem.data.shape[0], past)
+            result = solve(problem, loop, init=start, seed=self._seed(), max_iter=1, tol=0)
+        if result.status == Status.INTERRUPTED:  # the user's own loop over batches has to end
+            raise KeyboardInterrupt
+        self.result_, self.n_iter_, self.n_steps_ = result, 1, steps + 1
+        self.components_, self.n_components_ = loop.last[1], problem.rank
+        self._past, self._past_loss = loop.state.past, problem.fit.loss
+        return self
+
+    def _solve(self, problem: Factorization, start: Any) -> Result:
+        loop, tol = self._loop(self.batch_size, None), check_number("tol", self.tol)
+        batches, patience = math.ceil(problem.data.shape[0] / self.batch_size), math.inf
+        if self.max_no_improvement is not None:
+            patience = check_count("max_no_improvement", self.max_no_improvement)
+        lowest, idle = math.inf, 0
+
+        def is_idle(state: State) -> bool:
+            nonlocal lowest, idle
+            improved = state.objective < lowest - tol * abs(state.objective)
+            lowest, idle = min(lowest, state.objective), 0 if improved else idle + batches
+            return idle >= patience
+
+        result = solve(
+            problem,
+            loop,
+            init=start or self._named_start(problem),
+            seed=self._seed(),
+            max_iter=check_count("max_iter", self.max_iter),
+            tol=tol,
+            callback=is_idle,
+            progress=bool(self.verbose),
+        )
+        self.n_steps_, self._past_loss = result.n_iter * batches, problem.fit.loss
+        self._past = loop.state and loop.state.past
+        return result
+
+    def _record(self, result: Result) -> None:
+        if result.status == Status.CALLBACK:  # which is how max_no_improvement ends a fit
+            self.result_, self.n_iter_ = result, result.n_iter
+        else:
+            super()._record(result)
+
+    def _loop(self, batch_size: int, past: Any) -> "_Kept":
+        check_count("batch_size", self.batch_size)
+        loop = for_role(Role.STREAMING)(
+            batch_size=batch_size,
+            forget=check_number("forget_factor", self.forget_factor, 0, 1, "[]"),
+            coding_steps=check_count("fresh_restarts_max_iter", self.fresh_restarts_max_iter),
+            past=past,
+        )
+        return _Kept(loop)
+
+
+@dataclass(eq=False)
+class _Kept(OuterLoop):
+    """Runs `loop`, and keeps its state and its last point, from which the next batch goes on."""
+
+    loop: OuterLoop
+    state: Any = None
+
+    def check(self, problem: Problem) -> None:
+        self.loop.check(problem)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
+        self.last, self.state = point, self.loop.init(problem, point, budget)
+        return self.state
+
+    def step(self, problem: Problem, point: Point, state: Any) -> Point:
+        self.last = self.loop.step(problem, point, state)
+        return self.last
+
+    def __repr__(self) -> str:
+        return repr(self.loop)

@@ -1,0 +1,25 @@
+"""A score for new rows that does not grow with the rank alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfkit.core import Array, Loss
+from mfkit.data import Data
+from mfkit.data.holdout import hold_out
+from mfkit.support.errors import ignoring
+
+_HIDDEN_SHARE = 0.2
+
+
+def held_out_score(data: Data, loss: Loss, guess: Callable[[Data, Array, Array], Array]) -> float:
+    """Return minus the mean loss on entries that are hidden, always the same ones for one `data`.
+
+    ``guess(seen, rows, columns)`` codes the rows from the other entries, and predicts these.
+    """
+    seen, hidden = hold_out(data.gathered(), _HIDDEN_SHARE, np.random.default_rng(0), sides=[0])
+    if not len(hidden.rows):
+        raise ValueError("X has too few known entries for score to hide any. Pass more rows.")
+    with ignoring("components vanished"):
+        guesses = guess(seen, hidden.rows, hidden.columns)
+    return -float(np.mean(loss.value(hidden.values.astype(float), guesses.astype(float))))

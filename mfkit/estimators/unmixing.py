@@ -1,0 +1,131 @@
+"""Unmixing by the smallest simplex that holds the data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, Role, check_choice, check_count, check_number
+from mfkit.core.run.result import Result
+from mfkit.core.run.solve import solve
+from mfkit.data import Data, leading_singular_triples
+from mfkit.data.build import mapped
+from mfkit.data.holdout import known_entries, predict
+from mfkit.estimators.base import Decomposition
+from mfkit.estimators.coding import encode
+from mfkit.problems import Factorization
+from mfkit.regularizers import MinVolume, NonNegative, Simplex
+from mfkit.support.errors import ignoring
+
+_ABUNDANCES = Simplex(per="embedding", at_most=True)
+# For abundances that fill the simplex evenly, the likelihood makes the strength the noise's
+# variance. Those of a scene crowd its faces, where noise pushes harder.
+_MARGIN = 1.5
+# Without noise any strength would do, but a weaker one would take too long to act.
+_LEAST_STRENGTH = 1e-5
+
+
+class MinVolumeNMF(Decomposition):
+    """Unmix pixels, one in each row, into the spectra of a few materials and their abundances.
+
+    A pixel's abundances are nonnegative and sum to at most 1, which leaves room for shade. Among
+    the spectra that fit, `MinVolume` prefers those that enclose the pixels most tightly (Leplat,
+    Ang and Gillis). The fit is to X over `scale_`, so no option depends on the data's units.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of materials.
+    strength : float or "auto"
+        Of `MinVolume`, for each pixel. Noise pushes the spectra outwards, and the penalty has to
+        balance that. "auto" is 1.5 times the variance along the strongest direction that a model
+        of this rank leaves out.
+    delta : float
+        Of `MinVolume`, as a share of a pixel's mean squared norm.
+    init, solver, max_iter, tol
+        As for `mfkit.solve`.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+        The materials' spectra, in the data's units.
+    scale_ : float
+        The root of a pixel's mean squared norm.
+    strength_ : float
+    result_ : Result
+        Of the fit to X over `scale_`.
+
+    Examples
+    --------
+    >>> pixels = np.random.default_rng(0).dirichlet([0.3] * 2, 50) @ [[4, 1, 0], [0, 2, 5]]
+    >>> MinVolumeNMF(2, random_state=0).fit_transform(pixels).shape
+    (50, 2)
+    """
+
+    _takes_dask = False
+    regularizer_W = _ABUNDANCES
+
+    def __init__(
+        self,
+        n_components: int = 3,
+        *,
+        strength: float | str = "auto",
+        delta: float = 0.01,
+        init: Any = "spa",
+        solver: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.strength = strength
+        self.delta = delta
+        self.init = init
+        self.solver = solver
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        """Learn the materials' spectra, and return the abundances in each row of `X`."""
+        rank = check_count("n_components", self.n_components)
+        given = self._fitted_data(X, rank, nonnegative=True)
+        pixels = given.shape[0] * given.known_share
+        self.scale_ = math.sqrt(given.squared_norm / pixels) or 1.0
+        data = mapped(given, lambda x: x / self.scale_)
+        self.strength_ = self._strength(data, rank)
+        volume = MinVolume(self.strength_ * pixels, self.delta)
+        result = self._run(
+            Factorization(data, rank, left=_ABUNDANCES, right=NonNegative() + volume)
+        )
+        self.components_ = result.factors.right * self.scale_
+        return np.asarray((result if self._interrupted else self._encode(given)).factors.left)
+
+    def _strength(self, data: Data, rank: int) -> float:
+        if not isinstance(self.strength, str):
+            return check_number("strength", self.strength)
+        check_choice("strength", self.strength, ["auto"])
+        pixels, random = data.shape[0], np.random.default_rng(0)
+        if not data.complete:  # a gap would count as noise, so take what a plain fit leaves
+            with ignoring("have no data|components vanished"):
+                plain = solve(
+                    Factorization(data, rank), init=Role.SINGULAR_START, seed=random, max_iter=30
+                )
+            known = known_entries(data)
+            errors = known.values - predict(plain.factors, known.rows, known.columns)
+            data, rank = known._replace(values=errors).as_data(data.shape), 0
+        noise = leading_singular_triples(data, rank + 1, random)[1][rank:]
+        return max(_MARGIN * float(noise @ noise) * data.known_share / pixels, _LEAST_STRENGTH)
+
+    def transform(self, X: Any) -> Array:
+        """Return the abundance of each material in each row of `X`."""
+        return self._transformed(X, self._encode)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the pixels that have the abundances `X`."""
+        return self._product(X)
+
+    def _encode(self, data: Data) -> Result:
+        known = {"right": self.components_}
+        return encode(Factorization(data, len(self.components_), left=_ABUNDANCES, fixed=known))

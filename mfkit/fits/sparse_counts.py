@@ -1,0 +1,114 @@
+"""The negative binomial loss on sparse counts, without writing out their zeros."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, epsilon, inner
+from mfkit.data import Data, Tile
+from mfkit.data.stores.sparse import SparseData
+from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
+from mfkit.losses import NegativeBinomial
+from mfkit.support.threads import map_shards, split
+
+
+def is_sparse_counts(data: Data, loss: Loss) -> bool:
+    """Say whether `data` is sparse, under one dispersion or one for each column."""
+    return (
+        type(loss) is NegativeBinomial
+        and type(data) is SparseData
+        and data.origin == (0, 0)
+        and np.shape(loss.dispersion)[:-1] in ((), (1,))
+    )
+
+
+def _kernels() -> Any:
+    from mfkit.fits import _count_kernels  # brings numba, which is slow to import
+
+    return _count_kernels
+
+
+def _padded(own: Array, other: Array) -> tuple[Array, Array]:
+    """Return the factors as the kernels take them."""
+    padding = (0, -len(own) % 4), (0, 0)
+    return np.pad(own, padding).T.copy(), np.ascontiguousarray(np.pad(other, padding))
+
+
+def _stored_totals(floors: Any, sizes: Array, tile: Tile, x: Array, y: Array) -> tuple[float, ...]:
+    counts, ratios = tile.values.ravel(), np.empty(tile.values.size)
+    arrays = counts, np.ascontiguousarray(tile.cut(sizes)).ravel(), tile.predict(x, y).ravel()
+    error = _kernels().stored_ratios(*arrays, floors, ratios)
+    return float(counts @ np.log(ratios, out=ratios)), error
+
+
+class SparseCountsFit(EntrywiseFit):
+    """The loss of a zero is not linear, so each mean is formed, but few need a logarithm."""
+
+    data: SparseData
+
+    def __init__(self, data: Data, loss: Loss) -> None:
+        super().__init__(data, loss)
+        sizes = np.resize(np.asarray(vars(loss)["dispersion"], data.dtype), data.shape[1])
+        self._dispersions = sizes.astype(np.float64)
+        self._floors = epsilon(data.dtype), float(np.finfo(data.dtype).tiny) ** 0.75
+
+    @cached_property
+    def _constant(self) -> float:
+        sizes = self._dispersions[self.data.matrix.indices]
+        return float(sizes @ np.log1p(self.data.matrix.data / sizes))
+
+    def _shards(self, side: int, rank: int) -> list[int]:
+        return split(self.data.shape[side], (4.0 * rank + 10) * math.prod(self.data.shape))
+
+    def model(self, point: Point, index: int) -> Model:
+        return _SparseCountsModel(self, point, index)
+
+    def _measure(self, point: Point) -> Evaluation:
+        (rows, columns), sizes = _padded(*point.values), self._dispersions
+        zeros = map_shards(
+            lambda first, last: _kernels().zero_costs(rows[first:last], columns, sizes),
+            self._shards(0, len(columns)),
+        )
+        job = partial(_stored_totals, self._floors, sizes)
+        loss, error = self.data.stored_entries.total(job, *point.values)
+        error = max(error + inner(point.gram(0), point.gram(1)), 0.0)
+        found = self.evaluation(loss + sum(zeros) - self._constant, error)
+        return found._replace(resolution=found.resolution + epsilon(rows.dtype) * self._constant)
+
+    def gradient_parts(self, side: int, own: Array, other: Array) -> tuple[Array, Array]:
+        """Return the rising and the falling part of the gradient in the factor of one side."""
+        data = self.data
+        counts: Any = data.transposed if side else data.matrix
+        lines, positions = _padded(own.astype(data.dtype), other.astype(data.dtype))
+        sizes = [np.zeros(data.shape[0], data.dtype), self._dispersions.astype(data.dtype)]
+        rising, ratios = np.zeros_like(lines), np.empty_like(counts.data)
+
+        def visit(first: int, last: int) -> None:
+            at, stored = (
+                slice(first, last),
+                (counts.indptr[first : last + 1], counts.indices, counts.data),
+            )
+            arguments = (sizes[side][at], sizes[1 - side]), stored, self._floors, rising[at], ratios
+            _kernels().slopes(lines[at], positions, *arguments)
+
+        map_shards(visit, self._shards(side, len(own)))
+        falling = scipy.sparse.csr_array((ratios, counts.indices, counts.indptr), counts.shape)
+        return rising.T[: len(own)].copy(), SparseData(falling, 0.0).cross(0, other)
+
+
+class _SparseCountsModel(EntrywiseModel):
+    fit: SparseCountsFit
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        return self.fit.gradient_parts(self.side, x, self.other)
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(np.subtract(*self.gradient_parts(x)))
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        # The loss's `curvature` vanishes where a count is zero.
+        stored = EntrywiseFit(self.fit.data.stored_entries, self.fit.loss)
+        return stored.model(self.point, self.side).lipschitz(kind)

@@ -1,0 +1,60 @@
+"""The minimum-volume penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfkit.core.regularizer import Regularizer
+from mfkit.support.arrays import Array
+from mfkit.support.options import check_number
+
+
+@dataclass(frozen=True)
+class MinVolume(Regularizer):
+    """The penalty ``strength/2 · log det(x @ x.T + delta · I)``, which draws components together.
+
+    The determinant is the squared volume that the components span (Leplat, Ang and Gillis). The
+    penalty is smooth, so it adds to any other regularizer. Bound the other factor, as `Simplex`
+    does, or shrinking the components evades it.
+
+    Parameters
+    ----------
+    strength : float
+    delta : float
+        Positive, and in the units of a component's squared norm. A direction whose squared extent
+        is far below it hardly counts.
+    """
+
+    strength: float
+    delta: float = 0.1
+
+    smooth = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strength", check_number("strength", self.strength))
+        object.__setattr__(self, "delta", check_number("delta", self.delta, ends="()"))
+        # The log det lies below its tangent in the Gram matrix, whose slope is at most 1/delta.
+        object.__setattr__(self, "lipschitz", self.strength / self.delta)
+
+    def _spectrum(self, x: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of ``x @ x.T + delta · I``."""
+        x = x.astype(np.float64, copy=False)
+        values, vectors = np.linalg.eigh(x @ x.T)
+        return np.maximum(values, 0) + self.delta, vectors
+
+    def _inverse(self, x: Array) -> Array:
+        values, vectors = self._spectrum(x)
+        return np.asarray(vectors / values @ vectors.T)
+
+    def value(self, x: Array) -> float:
+        if not np.isfinite(x).all():
+            return np.inf
+        return self.strength / 2 * float(np.log(self._spectrum(x)[0]).sum())
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(self.strength * self._inverse(x) @ x, x.dtype)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        inverse, overlap = self._inverse(x), direction @ x.T
+        turned = direction - (overlap + overlap.T) @ inverse @ x
+        return np.asarray(self.strength * inverse @ turned, x.dtype)

@@ -1,0 +1,143 @@
+"""Stepwise selection of each column's components, for `L0` with `NonNegative`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit import NonNegative
+from mfkit.core import (
+    Array,
+    Block,
+    ClosedForm,
+    Model,
+    Problem,
+    QuadraticModel,
+    Trait,
+    Update,
+    check_count,
+)
+from mfkit_standard.anls import ANLS
+from mfkit_standard.newton import ColumnNewton
+
+_NEWTON_STEPS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stepwise(Update):
+    """In each column, drop, add or swap one component, and refit the others (Efroymson).
+
+    A coordinate step judges a component with all others held, and so keeps any that overlaps with
+    them. Here Newton's model ranks the moves with the refit included, and the true loss has the
+    last word. It takes `NonNegative` plus `L0`.
+
+    Parameters
+    ----------
+    tries : int
+        A column tries this many of its most promising moves, until one of them descends.
+    """
+
+    tries: int = 3
+
+    name = "stepwise"
+
+    def __post_init__(self) -> None:
+        check_count("tries", self.tries)
+
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        form, index = block.closed_form, [b.name for b in problem.blocks].index(block.name)
+        by_columns = Trait.TWO_FACTORS in problem.traits and problem.block_traits(index) & {
+            Trait.SHARED_GRAM,
+            Trait.COLUMN_GRAMS,
+        }
+        plain = form and form.l0 and form == ClosedForm(low=0.0, l0=form.l0) and not block.smooth
+        return bool(by_columns and plain)
+
+    def is_safe(self, problem: Problem) -> bool:
+        return True
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        assert block.closed_form is not None
+        price, plain = block.closed_form.l0, Block(block.name, block.shape, NonNegative())
+
+        def costs(z: Array) -> Array:
+            return np.asarray(model.column_values(z) + price * np.count_nonzero(z, axis=0))
+
+        x = _refit(model, plain, x, 1)
+        best, before, waiting = x.copy(), costs(x), np.ones(x.shape[1], bool)
+        for choice in range(self.tries):
+
+            def move(strip: QuadraticModel, at: slice, choice: int = choice) -> Array:
+                support = _next_supports(strip, x[:, at], price, choice, waiting[at])
+                return _OnSupport(support).apply(strip, plain, x[:, at], None)
+
+            trial = model.for_newton().by_columns(x, move)
+            waiting &= ((trial > 0) != (x > 0)).any(axis=0)
+            if not waiting.any():
+                break
+            trial = _refit(model, plain, trial, _NEWTON_STEPS)
+            passed = waiting & (costs(trial) < before)
+            best[:, passed] = trial[:, passed]
+            waiting &= ~passed
+        return best
+
+
+def _refit(model: Model, block: Block, x: Array, steps: int) -> Array:
+    update = _OnSupport(x > 0)
+    for _ in range(steps):
+        x = ColumnNewton().apply(model, block, x, update)
+    return x
+
+
+@dataclass(frozen=True, eq=False)
+class _OnSupport(Update):
+    """Minimise exactly over the entries in `support`, with the others at zero."""
+
+    support: Array
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        def solve(strip: QuadraticModel, at: slice) -> Array:
+            inside = self.support[:, at]
+            pairs = inside.T[:, :, None] & inside.T[:, None, :] | np.eye(len(x), dtype=bool)
+            apart = QuadraticModel(strip.gram * pairs, strip.cross * inside)
+            return np.asarray(ANLS().apply(apart, block, x[:, at] * inside, None) * inside)
+
+        return model.by_columns(x, solve)
+
+
+def _next_supports(
+    model: QuadraticModel, x: Array, price: float, choice: int, waiting: Array
+) -> Array:
+    """Return each waiting column's support after its move of rank `choice`, if that may pay."""
+    support, slopes = x > 0, model.gradient(x)
+    for j in np.flatnonzero(waiting):
+        gram, inside = model.gram if model.shared else model.gram[j], np.flatnonzero(support[:, j])
+        gains = _gains(gram.astype(np.float64), slopes[:, j], x[:, j], inside, price)
+        order = np.argsort(-gains, axis=None)
+        dropped, added = np.unravel_index(order[min(choice, len(order) - 1)], gains.shape)
+        # The model is only near the loss, so a move that it calls a small loss gets a trial too.
+        if gains[dropped, added] > -price / 4:
+            support[inside[dropped : dropped + 1], j] = False
+            support[added : added + 1, j] = True
+    return np.asarray(support)
+
+
+def _gains(gram: Array, slope: Array, x: Array, inside: Array, price: float) -> Array:
+    """Return the quadratic's gain from dropping ``inside[i]`` and adding j, at (i, j).
+
+    The last row drops nothing, and the last column adds nothing.
+    """
+    sizes = np.sqrt(gram.diagonal())
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    gram, slope, x = gram / sizes / sizes[:, None], slope / sizes, (x * sizes)[inside, None]
+    inverse = np.linalg.inv(gram[np.ix_(inside, inside)] + 1e-10 * np.eye(len(inside)))
+    overlaps, spreads = inverse @ gram[inside], inverse.diagonal()[:, None]
+    novelty = np.maximum(gram.diagonal() - np.sum(gram[inside] * overlaps, axis=0), 1e-10)
+    slopes = np.vstack([slope - x * overlaps / spreads, slope])
+    curvatures = np.vstack([novelty + overlaps**2 / spreads, novelty])
+    adding = np.where(slopes < 0, slopes**2 / (2 * curvatures) - price, -np.inf)
+    adding[:, inside] = -np.inf
+    gains = np.pad(adding, ((0, 0), (0, 1)))
+    gains[:-1] += price - x**2 / (2 * spreads)
+    gains[-1, -1] = -np.inf
+    return gains
