@@ -119,7 +119,7 @@ def _select(data: Data, entries: Array, loss: Any) -> Array:
     result = solve(problem, loop, init=start, tol=0, max_iter=3 * rank + 20, callback=is_still)
     if uninterrupted(result).status != Status.CALLBACK:
         warnings.warn("The selection did not settle in every row.", ConvergenceWarning, 4)
-    return last[0]
+    return np.asarray(last[0])
 
 
 def _noise(problem: Factorization, point: Point) -> Array:

@@ -1,6 +1,7 @@
 """Recommending from clicks, plays or purchases."""
 
 import math
+from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +18,9 @@ from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import ignoring
 
-# Clicks that fall at random are not all noise to a model of low rank, which fits only some.
-_NOISE_SHARE = 0.5
+# A penalty that shut out all noise would shrink the signal too far. Held-out ratings, words and
+# genes all favour about this share of it.
+_NOISE_SHARE = 2 / 3
 
 
 class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recommender):
@@ -32,11 +34,11 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recomm
     ----------
     n_components : int
     confidence : float or "auto"
-        "auto" gives the mean positive entry the weight ``density ** -0.5``. That is halfway, as a
-        ratio, from equal weights to ones that weigh as much in all as the zeros do.
+        "auto" gives the mean positive entry the weight ``density ** (-1/3)``, whatever its
+        units: the rarer the clicks, the less a zero says.
     l2 : float or "auto"
-        The penalty ``l2/2`` on the squares of both factors. "auto" is a share of the strength at
-        which weighted clicks that fell at random would be fitted by nothing.
+        The penalty ``l2/2`` on the squares of both factors. "auto" is two thirds of the spectral
+        norm that the weighted clicks would have about their mean if they fell at random.
     solver, max_iter, tol
         As for `mfkit.solve`.
     random_state : int, RandomState or Generator, optional
@@ -79,7 +81,7 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recomm
         rank = check_count("n_components", self.n_components)
         data = self._fitted_data(X, rank, nonnegative=True)
         self._choose_strengths(_positive(data))
-        with ignoring("components vanished" if isinstance(self.l2, str) else "$^"):
+        with ignoring("components vanished") if isinstance(self.l2, str) else nullcontext():
             result = self._run(self._problem(data, rank))
         self.embedding_, self.components_ = result.factors
         if not self._interrupted:
@@ -94,14 +96,16 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recomm
 
     def transform(self, X: Any) -> Array:
         """Return the embeddings of new rows. Their product with `components_` scores the items."""
-        return self._encode(self._new_rows(X, nonnegative=True))
+        return np.asarray(self._encode(self._new_rows(X, nonnegative=True)))
 
     def _choose_strengths(self, values: Any) -> None:
         (m, n), entries = values.shape, values.data.astype(np.float64)
         density = max(values.nnz, 1) / (m * n)
         if isinstance(self.confidence, str):
             check_choice("confidence", self.confidence, ["auto"])
-            self.confidence_ = (density**-0.5 - 1) / (float(entries.mean()) if values.nnz else 1.0)
+            self.confidence_ = (density ** (-1 / 3) - 1) / (
+                float(entries.mean()) if values.nnz else 1.0
+            )
         else:
             self.confidence_ = check_number("confidence", self.confidence)
         if isinstance(self.l2, str):
@@ -131,13 +135,13 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Recomm
 
     def _table(self, given: Any) -> Table:
         table = super()._table(given)
-        listed = isinstance(table.values, Observed)
+        listed = isinstance(given, Observed)
         return table._replace(values=table.values.sparse) if listed else table
 
     def _scores(self, rows: Array) -> Array:
         embeddings = self.embedding_[rows]
         known = (rows >= 0) & embeddings.any(axis=1)
-        return np.where(known[:, None], embeddings @ self.components_, self._typical)
+        return np.asarray(np.where(known[:, None], embeddings @ self.components_, self._typical))
 
     def _owned(self, data: Data) -> Any:
         return pattern(_positive(data))

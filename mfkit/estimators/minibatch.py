@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse
 
 from mfkit.core import (
     Budget,
@@ -17,6 +20,7 @@ from mfkit.core import (
 from mfkit.core.run.driver import State
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
+from mfkit.data import Data, as_data
 from mfkit.data.build import in_precision
 from mfkit.estimators.coding import row_start
 from mfkit.estimators.nmf import BaseNMF
@@ -24,10 +28,21 @@ from mfkit.problems import Factorization
 from mfkit.support.errors import ignoring
 
 
+class _Step(NamedTuple):
+    """What one `partial_fit` solves, and the stream's first rows if they are still to be kept."""
+
+    problem: Factorization
+    start: Any
+    past: Any
+    opening: Any
+
+
 class MiniBatchNMF(BaseNMF):
     """`NMF` from batches of rows, with the arguments of ``sklearn.decomposition.MiniBatchNMF``.
 
-    It keeps only running sums of the size of `components_`, so a stream may be of any length.
+    It keeps only running sums, of the size of `components_`, so a stream may be of any length.
+    `partial_fit` also keeps a stream's first rows until they hold as many nonzero entries as
+    `components_` has entries. It then starts afresh from those, and lets them go.
 
     Parameters
     ----------
@@ -73,6 +88,10 @@ class MiniBatchNMF(BaseNMF):
     """
 
     _takes_dask = False
+    n_steps_: int
+    _past: Any
+    _past_loss: Any
+    _opening: Any
 
     def __init__(
         self,
@@ -117,26 +136,38 @@ class MiniBatchNMF(BaseNMF):
 
     def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
         """Learn from one more batch. `W` and `H` start ``init="custom"`` in the first call."""
-        past, steps = None, 0
         # One batch need not have every column, nor use every component.
         with ignoring("have no data|components vanished"):
-            if hasattr(self, "components_"):
-                data = in_precision(self._new_rows(X, nonnegative=True), self.components_.dtype)
-                problem = self._problem(data, len(self.components_))
-                start: Any
-                start, steps = row_start(data, self.components_), self.n_steps_
-                past = self._past if self._past_loss == problem.fit.loss else None
-            else:
-                problem, custom = self._fitted_problem(X, W, H)
-                start = custom or self._named_start(problem)
+            first = not hasattr(self, "components_")
+            problem, start, past, opening = self._first(X, W, H) if first else self._next(X)
             loop = self._loop(problem.data.shape[0], past)
             result = solve(problem, loop, init=start, seed=self._seed(), max_iter=1, tol=0)
         if result.status == Status.INTERRUPTED:  # the user's own loop over batches has to end
             raise KeyboardInterrupt
-        self.result_, self.n_iter_, self.n_steps_ = result, 1, steps + 1
+        self.result_, self.n_iter_, self.n_steps_ = result, 1, 1 if first else self.n_steps_ + 1
         self.components_, self.n_components_ = loop.last[1], problem.rank
-        self._past, self._past_loss = loop.state.past, problem.fit.loss
+        self._past, self._past_loss, self._opening = loop.state.past, problem.fit.loss, opening
         return self
+
+    def _first(self, X: Any, W: Any, H: Any) -> _Step:
+        problem, custom = self._fitted_problem(X, W, H)
+        data = problem.data
+        scant = not custom and data.nonzeros < problem.rank * data.shape[1]
+        opening = _used_rows(data) if scant and data.complete else None
+        return _Step(problem, custom or self._named_start(problem), None, opening)
+
+    def _next(self, X: Any) -> _Step:
+        data = in_precision(self._new_rows(X, nonnegative=True), self.components_.dtype)
+        opening, rank = None, len(self.components_)
+        if self._opening is not None and data.complete:
+            opening = scipy.sparse.vstack([self._opening, _used_rows(data)], format="csr")
+        if opening is not None and opening.nnz >= self.components_.size:
+            # A start from fewer entries than unknowns often lies by a poor local minimum.
+            problem = self._problem(as_data(opening, 0), rank)
+            return _Step(problem, self._named_start(problem), None, None)
+        problem = self._problem(data, rank)
+        past = self._past if self._past_loss == problem.fit.loss else None
+        return _Step(problem, row_start(data, self.components_), past, opening)
 
     def _solve(self, problem: Factorization, start: Any) -> Result:
         loop, tol = self._loop(self.batch_size, None), check_number("tol", self.tol)
@@ -162,7 +193,7 @@ class MiniBatchNMF(BaseNMF):
             progress=bool(self.verbose),
         )
         self.n_steps_, self._past_loss = result.n_iter * batches, problem.fit.loss
-        self._past = loop.state and loop.state.past
+        self._past, self._opening = loop.state and loop.state.past, None
         return result
 
     def _record(self, result: Result) -> None:
@@ -180,6 +211,13 @@ class MiniBatchNMF(BaseNMF):
             past=past,
         )
         return _Kept(loop)
+
+
+def _used_rows(data: Data) -> Any:
+    """Return a copy, in CSR, of the rows that are not all zero."""
+    rows = scipy.sparse.csr_array(data.matrix, copy=True)
+    rows.eliminate_zeros()
+    return rows[np.flatnonzero(np.diff(rows.indptr))]
 
 
 @dataclass(eq=False)

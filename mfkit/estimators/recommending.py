@@ -26,6 +26,9 @@ class Recommender(Estimator):
     A subclass calls `_remember_rows` in `fit`, and defines the two methods that raise here.
     """
 
+    #: A row for each fitted row: sparse booleans, or else bits.
+    _has: Any
+
     def _scores(self, rows: Array) -> Array:
         """Return a new array with the score of every column for these rows; −1 is an unseen one."""
         raise NotImplementedError
@@ -44,7 +47,7 @@ class Recommender(Estimator):
         raise NotImplementedError
 
     def _remember_rows(self, data: Data) -> None:
-        vars(self).pop("_has", None)
+        self.__dict__.pop("_has", None)
         if not data.local:
             return
         labels, owned, self._extremes = data.labels.rows, self._owned(data), data.extremes

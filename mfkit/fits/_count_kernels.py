@@ -113,9 +113,9 @@ def slopes(
             for j in range(len(means)):
                 entries[j] = (base + sizes[j]) / (means[j] + base + sizes[j])
             while at < end and indices[at] < start + _RUN:
-                j, count = np.uintp(indices[at] - start), counts[at]
-                entries[j] += count / (means[j] + base + sizes[j])
-                ratios[at] = count / max(means[j], floors[0] * count + floors[1])
+                here, count = np.uintp(indices[at] - start), counts[at]
+                entries[here] += count / (means[here] + base + sizes[here])
+                ratios[at] = count / max(means[here], floors[0] * count + floors[1])
                 at += np.uintp(1)
             cursors[i] = at
             _pull(entries, part, rising[i])

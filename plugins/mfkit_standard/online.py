@@ -117,7 +117,7 @@ class Online(OuterLoop):
             left[:, rows], size = coded[0], rows.stop - rows.start
             kept, new = self.forget ** (share * size), (size, *_majorizer(batch, coded))
             sums = _Sums(*(kept * old + own for old, own in zip(state.past, new, strict=True)))
-            # The sums are scaled to stand for all of the problem's rows, as its regularizer expects.
+            # The sums stand for all of the problem's rows, as its regularizer expects.
             scale = count / sums.rows
             right = _minimise(whole, coded, scale * sums.first, scale * sums.second, state)
             state.past = tuple(sums)

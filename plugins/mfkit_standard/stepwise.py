@@ -1,6 +1,7 @@
 """Stepwise selection of each column's components, for `L0` with `NonNegative`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,13 +66,13 @@ class Stepwise(Update):
 
         x = _refit(model, plain, x, 1)
         best, before, waiting = x.copy(), costs(x), np.ones(x.shape[1], bool)
+
+        def move(choice: int, strip: QuadraticModel, at: slice) -> Array:
+            support = _next_supports(strip, x[:, at], price, choice, waiting[at])
+            return _OnSupport(support).apply(strip, plain, x[:, at], None)
+
         for choice in range(self.tries):
-
-            def move(strip: QuadraticModel, at: slice, choice: int = choice) -> Array:
-                support = _next_supports(strip, x[:, at], price, choice, waiting[at])
-                return _OnSupport(support).apply(strip, plain, x[:, at], None)
-
-            trial = model.for_newton().by_columns(x, move)
+            trial = model.for_newton().by_columns(x, partial(move, choice))
             waiting &= ((trial > 0) != (x > 0)).any(axis=0)
             if not waiting.any():
                 break

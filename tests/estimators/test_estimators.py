@@ -24,7 +24,15 @@ KINDS = [NMF, SymmetricNMF, ReLUDecomposition, MatrixCompletion]
 
 
 @parametrize_with_checks(
-    [NMF(), SymmetricNMF(), ReLUDecomposition(max_iter=100), MatrixCompletion()]
+    [
+        NMF(),
+        SymmetricNMF(),
+        ReLUDecomposition(max_iter=100),
+        MatrixCompletion(),
+        mfkit.MiniBatchNMF(max_iter=20),
+        mfkit.MinVolumeNMF(max_iter=20),
+        mfkit.ImplicitFeedback(3),
+    ]
 )
 @pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
 def test_scikit_learns_checks(estimator, check):

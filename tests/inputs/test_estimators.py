@@ -27,12 +27,15 @@ from samples import (
     read_only,
 )
 
-pytestmark = pytest.mark.parametrize("name", mfkit.estimators.__all__)
+pytestmark = pytest.mark.parametrize(
+    "name", [x for x in mfkit.estimators.__all__ if x[0].isupper()]
+)
 
 OPTIONS = {
     "SymmetricNMF": {"affinity": "precomputed", "init": "random"},
     "HeterogeneousMF": {"init": "random"},
 }
+COMPLETE_ONLY = ("SymmetricNMF", "ImplicitFeedback")
 
 
 def make(name, rank=2, **options):
@@ -60,7 +63,7 @@ def test_any_container_gives_the_same_fit_and_is_left_unchanged(name):
 
 def test_a_gap_is_missing_however_it_is_marked_or_else_located(name):
     for label, given in GAPS.items():
-        if name == "SymmetricNMF":
+        if name in COMPLETE_ONLY:
             with pytest.raises(ValueError, match=r"4 missing \(NaN\) entries.*row 1, column .*4"):
                 factors(name, given)
         else:
@@ -115,7 +118,7 @@ def test_an_exported_table_gives_the_clean_result_or_names_the_column(name):
 
 
 def test_empty_lines_of_an_export_get_a_warning_or_an_error_with_the_column(name):
-    if name == "SymmetricNMF":
+    if name in COMPLETE_ONLY:
         with pytest.raises(ValueError, match="row 'item 0', column 'Unnamed: 13'"):
             factors(name, WITH_EMPTY_LINES)
     else:
