@@ -46,6 +46,14 @@ def kang():
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path("kang_counts.npz")), dtype=np.float64)
 
 
+def variable_genes(counts, count=1000):
+    """Return the columns whose Pearson residuals vary most, in their order."""
+    table = counts.toarray()
+    means = np.outer(table.sum(axis=1), table.sum(axis=0) / table.sum()) + 1e-12
+    spread = ((table - means) / np.sqrt(means + means**2 / 100)).var(axis=0)
+    return np.sort(np.argsort(-spread)[:count])
+
+
 def graph(name):
     """Return the adjacency matrix of a SuiteSparse graph."""
     return scipy.io.mmread(path(f"{name}.mtx"), spmatrix=False).tocsr().astype(np.float64)

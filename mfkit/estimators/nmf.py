@@ -1,5 +1,6 @@
 """A replacement for scikit-learn's NMF."""
 
+import dataclasses
 import math
 import numbers
 import warnings
@@ -243,7 +244,11 @@ class NMF(BaseNMF):
             self.stability_ = runs.stability
             return runs.best
         self.stability_ = runs.consensus_stability
-        return runs.consensus
+        result = dataclasses.replace(runs.consensus, n_iter=runs.best.n_iter)
+        if runs.best.status != Status.CONVERGED and result.status != Status.INTERRUPTED:
+            # The refit may well converge, which would hide that the runs did not.
+            result = dataclasses.replace(result, status=runs.best.status, stationarity=math.nan)
+        return result
 
 
 def _nonnegative(name: str, given: Any) -> Array:

@@ -40,9 +40,10 @@ def consensus(problem: Problem, results: Sequence[Result], options: dict[str, An
 
 
 def _agreed(runs: Array, nonnegative: bool) -> Array:
-    """Return the median of each cluster of components, in the order and scale of the first run.
+    """Return the mean of each cluster of components, in the order and scale of the first run.
 
-    `runs` has shape (count, rank, length).
+    `runs` has shape (count, rank, length). Kotliar et al. take medians, of a hundred runs. Once the
+    outliers are gone, the mean of a few runs is the more precise.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -55,10 +56,10 @@ def _agreed(runs: Array, nonnegative: bool) -> Array:
     units = units[units.any(axis=1)]
     if not len(units):
         return np.asarray(best)
-    medians = unit_rows(_cluster_medians(_without_outliers(units, count, rank), rank))
-    places, chosen = linear_sum_assignment(unit_rows(best) @ medians.T, maximize=True)
+    means = unit_rows(_cluster_means(_without_outliers(units, count, rank), rank))
+    places, chosen = linear_sum_assignment(unit_rows(best) @ means.T, maximize=True)
     agreed, sizes = best.copy(), np.linalg.norm(best, axis=1, keepdims=True)
-    agreed[places] = medians[chosen] * np.where(sizes > 0, sizes, sizes.mean())[places]
+    agreed[places] = means[chosen] * np.where(sizes > 0, sizes, sizes.mean())[places]
     return np.asarray(agreed)
 
 
@@ -73,9 +74,9 @@ def _without_outliers(units: Array, count: int, rank: int) -> Array:
     return np.asarray(units[isolation <= max(high + 1.5 * (high - low), 0.1)])
 
 
-def _cluster_medians(units: Array, rank: int) -> Array:
+def _cluster_means(units: Array, rank: int) -> Array:
     from sklearn.cluster import KMeans
 
     count = min(rank, len(np.unique(units.round(6), axis=0)))
     labels = KMeans(count, n_init=30, random_state=0).fit_predict(units)
-    return np.array([np.median(units[labels == label], axis=0) for label in np.unique(labels)])
+    return np.array([np.mean(units[labels == label], axis=0) for label in np.unique(labels)])

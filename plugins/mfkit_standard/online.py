@@ -106,7 +106,12 @@ class Online(OuterLoop):
             by_components = () if block.smooth else (HALS(sweeps=5), PairwiseCoordinates())
             update = FirstOf(*by_components, AcceleratedGradient())
         batches = cast(Factorization, problem).row_batches(self.batch_size)
-        return _State(batches, update, update.init(problem, block), self.past or (0.0, 0.0, 0.0))
+        past = self.past or (0.0, 0.0, 0.0)
+        if not self.past and len(batches) > 1:
+            # The start counts as one batch, or the first would wipe out what it has no use for.
+            sums = (point[0].shape[1], *_majorizer(cast(Factorization, problem), point))
+            past = tuple(each / len(batches) for each in sums)
+        return _State(batches, update, update.init(problem, block), past)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         whole, left, right = cast(Factorization, problem), point[0].copy(), point[1]

@@ -33,6 +33,7 @@ pytestmark = pytest.mark.parametrize(
 
 OPTIONS = {
     "SymmetricNMF": {"affinity": "precomputed", "init": "random"},
+    "MinVolumeNMF": {"solver": "palm"},  # "auto" takes other steps on listed entries
     "HeterogeneousMF": {"init": "random"},
 }
 COMPLETE_ONLY = ("SymmetricNMF", "ImplicitFeedback")

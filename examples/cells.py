@@ -1,0 +1,94 @@
+"""Gene programs of stimulated and control blood cells, under the negative binomial loss."""
+
+import anndata
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import mfkit
+from examples import datasets
+from examples.report import keep, run, table, timed
+from mfkit.losses import NegativeBinomial
+
+RANK = 8
+everything = anndata.AnnData(datasets.kang())
+everything.var_names = datasets.path("kang_genes.txt").read_text().split()
+everything.obs["condition"] = np.repeat(["stimulated", "control"], 1000)
+everything.obs["size"] = everything.X.sum(axis=1) / everything.X.sum(axis=1).mean()
+cells = everything[:, datasets.variable_genes(everything.X)].copy()
+
+
+def fit(data, loss, sizes, **options):
+    """Fit ``sizes * (usage @ programs)``, so that a cell's usage does not follow its depth."""
+    usage = mfkit.Factor("usage", (data.shape[0], RANK), regularizer="nonnegative")
+    programs = mfkit.Factor("programs", (RANK, data.shape[1]), regularizer="nonnegative")
+    term = mfkit.Term(data, sizes * (usage @ programs), loss=loss)
+    return mfkit.solve(mfkit.CoupledFactorization([term]), seed=0, tol=1e-4, **options)
+
+
+def dispersed(data, first, sizes):
+    return NegativeBinomial.estimate(data, (sizes * first.factors.usage, first.factors.programs))
+
+
+def programs():
+    sizes = cells.obs[["size"]].to_numpy()
+    first = fit(cells, "kullback-leibler", sizes)
+    loss = dispersed(cells, first, sizes)
+    usage, genes = fit(cells, loss, sizes, init=first).labelled()
+
+    # Where scanpy looks: scanpy.pp.neighbors(cells, use_rep="X_nmf") goes on from here.
+    totals = genes.sum(axis=1)
+    cells.obsm["X_nmf"] = (usage * totals).to_numpy()
+    cells.varm["nmf_programs"] = genes.div(totals, axis=0).T.to_numpy()
+    cells.var["dispersion"] = loss.dispersion
+
+    shares = pd.DataFrame(cells.obsm["X_nmf"], cells.obs["condition"])
+    shares = shares.div(shares.sum(axis=1), axis=0)
+    order = np.lexsort([-shares.max(axis=1), shares.idxmax(axis=1), shares.index != "stimulated"])
+    weights = pd.DataFrame(cells.varm["nmf_programs"], cells.var_names)
+    markers = weights.sub(weights.mean(axis=1), axis=0).div(weights.mean(axis=1) ** 0.5, axis=0)
+    figure, ax = plt.subplots(figsize=(13, 5), layout="constrained")
+    image = ax.imshow(shares.to_numpy()[order].T, aspect="auto", interpolation="nearest")
+    ax.set_yticks(range(RANK), [", ".join(markers[k].nlargest(4).index) for k in range(RANK)])
+    ax.set_xticks([500, 1500], ["stimulated", "control"])
+    ax.axvline(999.5, color="white")
+    ax.set(title="Gene programs", xlabel="cells, by their main program", ylabel="top genes")
+    figure.colorbar(image, label="share of the cell's counts")
+    keep(figure, "cells")
+
+
+def held_out():
+    counts, sizes = cells.X.toarray(), cells.obs[["size"]].to_numpy()
+    hidden = np.random.default_rng(0).random(counts.shape) < 0.1
+    seen = np.where(hidden, np.nan, counts)
+    first, seconds = timed(fit, seen, "kullback-leibler", sizes)
+    judges = {"dispersion 3": NegativeBinomial(3), "each gene's": dispersed(seen, first, sizes)}
+
+    def row(name, result, seconds):
+        means = sizes * (result.factors.usage @ result.factors.programs)
+        losses = (f"{loss.value(counts, means)[hidden].mean():.4f}" for loss in judges.values())
+        return [name, *losses, f"{seconds:.1f}"]
+
+    rows = [row("Kullback-Leibler", first, seconds)]
+    rows += [row(name, *timed(fit, seen, loss, sizes)) for name, loss in judges.items()]
+    table(["fit", *(f"held-out loss at {name}" for name in judges), "seconds"], rows)
+
+
+def speed():
+    sizes = cells.obs[["size"]].to_numpy()
+
+    def row(name, data):
+        for loss in ("kullback-leibler", NegativeBinomial(3)):  # loads the kernels
+            fit(data, loss, sizes, max_iter=1)
+        first, plain = timed(fit, data, "kullback-leibler", sizes)
+        loss = dispersed(data, first, sizes)
+        later = (timed(fit, data, loss, sizes, init=start)[1] for start in (None, first))
+        return [name, f"{plain:.2f}", *(f"{each:.2f} ({each / plain:.1f}×)" for each in later)]
+
+    cases = {"1000 genes, dense": cells.X.toarray(), "1000 genes": cells, "all genes": everything}
+    header = ["counts", "Kullback-Leibler, seconds", "negative binomial", "the same, from that fit"]
+    table(header, (row(*case) for case in cases.items()))
+
+
+if __name__ == "__main__":
+    run(programs, held_out, speed)
