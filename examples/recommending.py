@@ -27,7 +27,9 @@ def ndcg(lists, wanted):
     """Return the mean NDCG@10 of a list of films for each user of `wanted`."""
     worth = 1 / np.log2(np.arange(2, 12))
     pairs = zip(lists, wanted, strict=True)
-    return np.mean([np.isin(own, films) @ worth / worth[: len(films)].sum() for own, films in pairs])
+    return np.mean(
+        [np.isin(own, films) @ worth / worth[: len(films)].sum() for own, films in pairs]
+    )
 
 
 def compare(seed):
@@ -54,7 +56,9 @@ table(header, ([name, *(f"{x:.4f}" for x in row)] for name, row in rows))
 # A new user is folded in, and gets films and the stars that they would give them.
 own = pd.DataFrame({"user": "new", "film": [1, 71, 95, 588], "stars": 5})
 ranker = mfkit.ImplicitFeedback(random_state=0).fit(clicks(likes)).fold_in(clicks(own))
-fitted, new = (mfkit.Observed.from_frame(x, "user", column="film", value="stars") for x in (ratings, own))
+fitted, new = (
+    mfkit.Observed.from_frame(x, "user", column="film", value="stars") for x in (ratings, own)
+)
 rater = mfkit.MatrixCompletion(random_state=0).fit(fitted).fold_in(new)
 best = ranker.recommend(["new"], n=5)[0]
 stars = rater.predict_pairs(["new"], best, clip=(1, 5))

@@ -27,7 +27,9 @@ abundances = model.fit_transform(pixels)
 order, angles = matched(model.components_)
 plain = matched(mfkit.NMF(4, max_iter=1000, random_state=0).fit(pixels).components_)[1]
 rows = [["MinVolumeNMF", f"{angles.mean():.1f}°"], ["NMF", f"{plain.mean():.1f}°"]]
-table(["method", "mean angle"], [*rows, ["Leplat, Ang and Gillis's, by a reference script", "6.4°"]])
+table(
+    ["method", "mean angle"], [*rows, ["Leplat, Ang and Gillis's, by a reference script", "6.4°"]]
+)
 
 figure, (above, below) = plt.subplots(2, 4, figsize=(14, 6.5), layout="constrained")
 for j, k in enumerate(order):

@@ -10,7 +10,7 @@ from mfkit.support.arrays import Array
 
 # Counts with less excess than this are Poisson for any purpose.
 _LEAST_EXCESS = 1e-4
-_ROUNDS = 2
+_ROUNDS = 3
 
 
 def column_dispersions(data: Data, left: Array, right: Array) -> Array:
@@ -18,7 +18,7 @@ def column_dispersions(data: Data, left: Array, right: Array) -> Array:
 
     The excess α in the variance μ + αμ² is a weighted regression of ``(x − μ)² − x`` on μ².
     Columns with few counts say little, so each α is shrunk towards the common one by as much as
-    its own variance calls for (DerSimonian and Laird).
+    its own variance calls for (Paule and Mandel).
     """
     excess = np.zeros(data.shape[1])
     for _ in range(_ROUNDS):
@@ -37,13 +37,23 @@ def _moments(excess: Array, tile: Tile, own: Array, other: Array) -> tuple[Array
 
 
 def _shrunk(surplus: Array, squares: Array) -> Array:
+    from scipy.optimize import brentq
+
     if not squares.any():
         return np.zeros_like(squares)
     own = np.divide(surplus, squares, out=np.zeros_like(squares), where=squares > 0)
     precision = squares / 2
-    scatter = precision @ (own - surplus.sum() / squares.sum()) ** 2
-    reach = precision.sum() - precision @ precision / precision.sum()
-    between = max(scatter - np.count_nonzero(squares) + 1, 0) / reach if reach > 0 else 0.0
-    weights = precision / (1 + between * precision)
-    common = weights @ own / weights.sum()
+
+    def pooled(between: float) -> tuple[Array, float]:
+        weights = precision / (1 + between * precision)
+        return weights, float(weights @ own / weights.sum())
+
+    def surprise(between: float) -> float:
+        """Return how much more the estimates scatter than they should, at this true variance."""
+        weights, common = pooled(between)
+        return float(weights @ (own - common) ** 2 - np.count_nonzero(squares) + 1)
+
+    most = 2 * float(np.ptp(own)) ** 2
+    between = brentq(surprise, 0, most, maxiter=500) if surprise(0) > 0 > surprise(most) else 0.0
+    weights, common = pooled(between)
     return np.asarray(common + between * weights * (own - common))

@@ -18,7 +18,7 @@ from mfkit.core import (
     for_role,
 )
 from mfkit.core.run.driver import State
-from mfkit.core.run.result import Result, Status
+from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_data
 from mfkit.data.build import in_precision
@@ -26,6 +26,9 @@ from mfkit.estimators.coding import row_start
 from mfkit.estimators.nmf import BaseNMF
 from mfkit.problems import Factorization
 from mfkit.support.errors import ignoring
+
+
+_OPENING_ITERATIONS = 50
 
 
 class _Step(NamedTuple):
@@ -154,7 +157,8 @@ class MiniBatchNMF(BaseNMF):
         data = problem.data
         scant = not custom and data.nonzeros < problem.rank * data.shape[1]
         opening = _used_rows(data) if scant and data.complete else None
-        return _Step(problem, custom or self._named_start(problem), None, opening)
+        start = custom or (self._named_start(problem) if scant else self._settled(problem))
+        return _Step(problem, start, None, opening)
 
     def _next(self, X: Any) -> _Step:
         data = in_precision(self._new_rows(X, nonnegative=True), self.components_.dtype)
@@ -164,10 +168,15 @@ class MiniBatchNMF(BaseNMF):
         if opening is not None and opening.nnz >= self.components_.size:
             # A start from fewer entries than unknowns often lies by a poor local minimum.
             problem = self._problem(as_data(opening, 0), rank)
-            return _Step(problem, self._named_start(problem), None, None)
+            return _Step(problem, self._settled(problem), None, None)
         problem = self._problem(data, rank)
         past = self._past if self._past_loss == problem.fit.loss else None
         return _Step(problem, row_start(data, self.components_), past, opening)
+
+    def _settled(self, problem: Factorization) -> Result:
+        """Fit a stream's first rows roughly: later batches move the components only slowly."""
+        options: dict[str, Any] = {"max_iter": _OPENING_ITERATIONS, "tol": 1e-2, "seed": self._seed()}
+        return uninterrupted(solve(problem, init=self._named_start(problem), **options))
 
     def _solve(self, problem: Factorization, start: Any) -> Result:
         loop, tol = self._loop(self.batch_size, None), check_number("tol", self.tol)

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, epsilon, inner
 from mfkit.data import Data, Tile
+from mfkit.data.stores.dense import DenseData
 from mfkit.data.stores.sparse import SparseData
 from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
 from mfkit.losses import NegativeBinomial
@@ -16,10 +17,10 @@ from mfkit.support.threads import map_shards, split
 
 
 def is_sparse_counts(data: Data, loss: Loss) -> bool:
-    """Say whether `data` is sparse, under one dispersion or one for each column."""
+    """Say whether `data` is sparse or mostly zero, under one dispersion or one for each column."""
     return (
         type(loss) is NegativeBinomial
-        and type(data) is SparseData
+        and (type(data) is SparseData or (type(data) is DenseData and 2 * data.nonzeros < data.matrix.size))
         and data.origin == (0, 0)
         and np.shape(loss.dispersion)[:-1] in ((), (1,))
     )
@@ -47,18 +48,17 @@ def _stored_totals(floors: Any, sizes: Array, tile: Tile, x: Array, y: Array) ->
 class SparseCountsFit(EntrywiseFit):
     """The loss of a zero is not linear, so each mean is formed, but few need a logarithm."""
 
-    data: SparseData
-
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
+        self.counts = data if isinstance(data, SparseData) else SparseData(scipy.sparse.csr_array(data.matrix), data.squared_norm)
         sizes = np.resize(np.asarray(vars(loss)["dispersion"], data.dtype), data.shape[1])
         self._dispersions = sizes.astype(np.float64)
         self._floors = epsilon(data.dtype), float(np.finfo(data.dtype).tiny) ** 0.75
 
     @cached_property
     def _constant(self) -> float:
-        sizes = self._dispersions[self.data.matrix.indices]
-        return float(sizes @ np.log1p(self.data.matrix.data / sizes))
+        sizes = self._dispersions[self.counts.matrix.indices]
+        return float(sizes @ np.log1p(self.counts.matrix.data / sizes))
 
     def _shards(self, side: int, rank: int) -> list[int]:
         return split(self.data.shape[side], (4.0 * rank + 10) * math.prod(self.data.shape))
@@ -73,14 +73,14 @@ class SparseCountsFit(EntrywiseFit):
             self._shards(0, len(columns)),
         )
         job = partial(_stored_totals, self._floors, sizes)
-        loss, error = self.data.stored_entries.total(job, *point.values)
+        loss, error = self.counts.stored_entries.total(job, *point.values)
         error = max(error + inner(point.gram(0), point.gram(1)), 0.0)
         found = self.evaluation(loss + sum(zeros) - self._constant, error)
         return found._replace(resolution=found.resolution + epsilon(rows.dtype) * self._constant)
 
     def gradient_parts(self, side: int, own: Array, other: Array) -> tuple[Array, Array]:
         """Return the rising and the falling part of the gradient in the factor of one side."""
-        data = self.data
+        data = self.counts
         counts: Any = data.transposed if side else data.matrix
         lines, positions = _padded(own.astype(data.dtype), other.astype(data.dtype))
         sizes = [np.zeros(data.shape[0], data.dtype), self._dispersions.astype(data.dtype)]
@@ -110,5 +110,5 @@ class _SparseCountsModel(EntrywiseModel):
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
         # The loss's `curvature` vanishes where a count is zero.
-        stored = EntrywiseFit(self.fit.data.stored_entries, self.fit.loss)
+        stored = EntrywiseFit(self.fit.counts.stored_entries, self.fit.loss)
         return stored.model(self.point, self.side).lipschitz(kind)
