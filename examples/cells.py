@@ -19,9 +19,19 @@ cells = everything[:, datasets.variable_genes(everything.X)].copy()
 
 
 def fit(data, loss, sizes, **options):
-    """Fit ``sizes * (usage @ programs)``, so that a cell's usage does not follow its depth."""
-    usage = mfkit.Factor("usage", (data.shape[0], RANK), regularizer="nonnegative")
-    programs = mfkit.Factor("programs", (RANK, data.shape[1]), regularizer="nonnegative")
+    """Fit ``sizes * (usage @ programs)``, so that a cell's usage does not follow its depth.
+
+    One more program is known: 2% of the average cell, in every cell, as ambient RNA is. Without it
+    some means fall to zero, and a single new count there outweighs thousands of others.
+    """
+    m, n = data.shape
+    counts = getattr(data, "X", data)
+    average = np.nanmean(counts, axis=0) if isinstance(counts, np.ndarray) else counts.mean(axis=0)
+    ambient = {"usage": {RANK: np.ones(m)}, "programs": {RANK: 0.02 * np.ravel(average)}}
+    usage, programs = (
+        mfkit.Factor(name, shape, regularizer="nonnegative", fixed=ambient[name])
+        for name, shape in [("usage", (m, RANK + 1)), ("programs", (RANK + 1, n))]
+    )
     term = mfkit.Term(data, sizes * (usage @ programs), loss=loss)
     return mfkit.solve(mfkit.CoupledFactorization([term]), seed=0, tol=1e-4, **options)
 
@@ -35,6 +45,7 @@ def programs():
     first = fit(cells, "kullback-leibler", sizes)
     loss = dispersed(cells, first, sizes)
     usage, genes = fit(cells, loss, sizes, init=first).labelled()
+    usage, genes = usage.iloc[:, :RANK], genes.iloc[:RANK]
 
     # Where scanpy looks: scanpy.pp.neighbors(cells, use_rep="X_nmf") goes on from here.
     totals = genes.sum(axis=1)
@@ -82,8 +93,9 @@ def speed():
             fit(data, loss, sizes, max_iter=1)
         first, plain = timed(fit, data, "kullback-leibler", sizes)
         loss = dispersed(data, first, sizes)
-        later = (timed(fit, data, loss, sizes, init=start)[1] for start in (None, first))
-        return [name, f"{plain:.2f}", *(f"{each:.2f} ({each / plain:.1f}×)" for each in later)]
+        later = (timed(fit, data, loss, sizes, init=start) for start in (None, first))
+        texts = (f"{t:.2f} ({t / plain:.1f}×) in {result.n_iter}" for result, t in later)
+        return [name, f"{plain:.2f} in {first.n_iter} iterations", *texts]
 
     cases = {"1000 genes, dense": cells.X.toarray(), "1000 genes": cells, "all genes": everything}
     header = ["counts", "Kullback-Leibler, seconds", "negative binomial", "the same, from that fit"]

@@ -52,8 +52,9 @@ class Restarts:
         """The components on which the runs agree, with the left factor refitted to them.
 
         All runs' components are scaled to unit length. Those far from any other are dropped, the
-        rest are clustered, and each cluster gives its mean (after Kotliar et al.). They come in the
-        order of their matches in `best`. It is computed when it is first read.
+        rest are clustered, and each cluster gives its mean, in which better runs count for more
+        (after Kotliar et al.). They come in the order of their matches in `best`. It is computed
+        when it is first read.
         """
         if len(self.results) < 2:
             raise ValueError("a consensus needs at least two runs.")

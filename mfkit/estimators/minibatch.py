@@ -27,7 +27,6 @@ from mfkit.estimators.nmf import BaseNMF
 from mfkit.problems import Factorization
 from mfkit.support.errors import ignoring
 
-
 _OPENING_ITERATIONS = 50
 
 
@@ -175,7 +174,11 @@ class MiniBatchNMF(BaseNMF):
 
     def _settled(self, problem: Factorization) -> Result:
         """Fit a stream's first rows roughly: later batches move the components only slowly."""
-        options: dict[str, Any] = {"max_iter": _OPENING_ITERATIONS, "tol": 1e-2, "seed": self._seed()}
+        options: dict[str, Any] = {
+            "max_iter": _OPENING_ITERATIONS,
+            "tol": 1e-2,
+            "seed": self._seed(),
+        }
         return uninterrupted(solve(problem, init=self._named_start(problem), **options))
 
     def _solve(self, problem: Factorization, start: Any) -> Result:

@@ -20,7 +20,10 @@ def is_sparse_counts(data: Data, loss: Loss) -> bool:
     """Say whether `data` is sparse or mostly zero, under one dispersion or one for each column."""
     return (
         type(loss) is NegativeBinomial
-        and (type(data) is SparseData or (type(data) is DenseData and 2 * data.nonzeros < data.matrix.size))
+        and (
+            type(data) is SparseData
+            or (type(data) is DenseData and 2 * data.nonzeros < data.matrix.size)
+        )
         and data.origin == (0, 0)
         and np.shape(loss.dispersion)[:-1] in ((), (1,))
     )
@@ -50,7 +53,11 @@ class SparseCountsFit(EntrywiseFit):
 
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
-        self.counts = data if isinstance(data, SparseData) else SparseData(scipy.sparse.csr_array(data.matrix), data.squared_norm)
+        self.counts = (
+            data
+            if isinstance(data, SparseData)
+            else SparseData(scipy.sparse.csr_array(data.matrix), data.squared_norm)
+        )
         sizes = np.resize(np.asarray(vars(loss)["dispersion"], data.dtype), data.shape[1])
         self._dispersions = sizes.astype(np.float64)
         self._floors = epsilon(data.dtype), float(np.finfo(data.dtype).tiny) ** 0.75

@@ -136,7 +136,9 @@ def _gains(gram: Array, slope: Array, x: Array, inside: Array, price: float) -> 
     novelty = np.maximum(gram.diagonal() - np.sum(gram[inside] * overlaps, axis=0), 1e-10)
     slopes = np.vstack([slope - x * overlaps / spreads, slope])
     curvatures = np.vstack([novelty + overlaps**2 / spreads, novelty])
-    adding = np.where(slopes < 0, np.clip(slopes, -1e100, 0) ** 2 / (2 * curvatures) - price, -np.inf)
+    adding = np.where(
+        slopes < 0, np.clip(slopes, -1e100, 0) ** 2 / (2 * curvatures) - price, -np.inf
+    )
     adding[:, inside] = -np.inf
     gains = np.pad(adding, ((0, 0), (0, 1)))
     gains[:-1] += price - x**2 / (2 * spreads)

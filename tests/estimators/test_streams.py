@@ -100,7 +100,9 @@ def test_regularizers_hold_in_a_stream(beta_loss):
 @pytest.mark.parametrize("beta_loss", ["frobenius", "kullback-leibler"])
 def test_the_first_batch_does_not_wipe_out_components_that_it_lacks(beta_loss):
     blocks = np.kron(np.diag([1.0, 2, 3, 4]), np.ones((3, 2)))
-    model = MiniBatchNMF(4, batch_size=3, beta_loss=beta_loss, max_iter=8, random_state=0).fit(blocks)
+    model = MiniBatchNMF(4, batch_size=3, beta_loss=beta_loss, max_iter=8, random_state=0).fit(
+        blocks
+    )
     assert model.reconstruction_err_ < 0.1
 
 
