@@ -7,6 +7,7 @@ nav:
       - scripting.md
       - models.md
       - estimators.md
+      - fields.md
       - solvers.md
       - dask.md
       - inputs.md

@@ -29,6 +29,7 @@ PROBLEMS = {
     "`NonNegative`": plain(NonNegative()),
     "`L1`": plain(L1(0.01)),
     "`TopK`": plain(NonNegative() + TopK(4)),
+    "`NonNegative` + `L0`": plain(NonNegative() + mfkit.L0(0.001)),
     "`Simplex` per embedding": plain(Simplex(per="embedding")),
     "`Graph`": lambda: Factorization(DATA, 2, left=mfkit.Graph(CHAIN, 0.1), right=L2(0.1)),
     "`OnManifold`": lambda: Factorization(DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2))),

@@ -9,6 +9,7 @@ import pytest
 PLUGINS = ["hals", "hmf", "naum", "palm", "relu", "standard", "symmetric"]
 FOR_USERS = ["losses", "manifolds", "plot", "starts", "testing"]
 FOR_PLUGINS = ["compiled", "core", "data", "fits", "problems"]
+INHERITING = ["NMF", "ReLUDecomposition", "MiniBatchNMF", "MatrixCompletion", "ImplicitFeedback"]
 MODULES = ["mfkit", *(f"mfkit.{name}" for name in FOR_USERS + FOR_PLUGINS)]
 
 
@@ -35,7 +36,7 @@ def public_lines():
             seen.append(value)
             for member, method in inspect.getmembers(value, inspect.isroutine):
                 owner = getattr(method, "__qualname__", "").split(".")[0]
-                own = owner == export or export in ("NMF", "ReLUDecomposition")
+                own = owner == export or export in INHERITING
                 if member[0] != "_" and own and method.__module__.startswith("mfkit"):
                     yield f"{name}.{export}.{member}{signature(method)}"
 
