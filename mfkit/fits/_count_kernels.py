@@ -10,22 +10,22 @@ import math
 import numpy as np
 
 from mfkit.core import Array
+from mfkit.support.elementary import log
 from mfkit.support.kernels import inline, kernel
 
-_RUN = 256
+_RUN = 384
 # A product of ones plus ratios is turned into its logarithm after this many lines.
 _LINES = 128
 
 
 @inline
 def _predict(x: Array, part: Array, means: Array) -> None:
-    for j in range(len(means)):
-        means[j] = 0
     for k in range(0, len(x), 4):
         a, b, c, d = x[k], x[k + 1], x[k + 2], x[k + 3]
         p, q, r, s = part[k], part[k + 1], part[k + 2], part[k + 3]
         for j in range(len(means)):
-            means[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
+            total = a * p[j] + b * q[j] + c * r[j] + d * s[j]
+            means[j] = means[j] + total if k else total
 
 
 @inline
@@ -45,9 +45,10 @@ def _pull(entries: Array, part: Array, out: Array) -> None:
 
 
 @kernel
-def zero_costs(own: Array, other: Array, dispersions: Array) -> float:
-    """Return the loss that the lines would have if all of their counts were zero."""
-    total = 0.0
+def zero_costs(own: Array, other: Array, dispersions: Array, stored: tuple[Array, Array], out: Array) -> float:
+    """Return the loss if all counts were zero, and write the means at stored entries to `out`."""
+    indptr, indices = stored
+    total, cursors = 0.0, indptr[:-1].copy()
     for start in range(0, other.shape[1], _RUN):
         part, sizes = other[:, start : start + _RUN].copy(), dispersions[start : start + _RUN]
         means, inverses = np.empty(len(sizes), own.dtype), 1 / sizes
@@ -59,6 +60,11 @@ def zero_costs(own: Array, other: Array, dispersions: Array) -> float:
                 for j in range(len(means)):
                     term = means[j] * inverses[j]
                     excess[j] += term + excess[j] * term
+                at, end = np.uintp(cursors[first + i]), np.uintp(indptr[first + i + 1])
+                while at < end and indices[at] < start + _RUN:
+                    out[at] = means[np.uintp(indices[at] - start)]
+                    at += np.uintp(1)
+                cursors[first + i] = at
             for j in range(len(means)):
                 if excess[j] < 1e300:
                     total += sizes[j] * math.log1p(excess[j])
@@ -72,20 +78,17 @@ def zero_costs(own: Array, other: Array, dispersions: Array) -> float:
 
 
 @kernel
-def stored_ratios(
-    counts: Array, sizes: Array, means: Array, floors: tuple[float, float], out: Array
-) -> float:
-    """Write the ratios whose logarithms, times the counts, the stored entries add to the loss.
-
-    Return what they add to the squared error.
-    """
-    error = 0.0
+def stored_totals(
+    counts: Array, sizes: Array, means: Array, floors: tuple[float, float]
+) -> tuple[float, float]:
+    """Return what the stored entries add to the loss, up to a constant, and to the squared error."""
+    loss = error = 0.0
     for at in range(len(counts)):
-        count = np.float64(counts[at])
+        count, size = np.float64(counts[at]), np.float64(sizes[at])
         mean = max(np.float64(means[at]), floors[0] * count + floors[1])
-        out[at] = count * (mean + sizes[at]) / (mean * (count + sizes[at])) + floors[1]
+        loss += count * log(count * (mean + size) / (mean * (count + size)) + floors[1])
         error += count * (count - 2 * mean)
-    return error
+    return loss, error
 
 
 @kernel
@@ -111,11 +114,16 @@ def slopes(
             _predict(own[i], part, means)
             base, at, end = dispersions[0][i], np.uintp(cursors[i]), np.uintp(indptr[i + 1])
             for j in range(len(means)):
-                entries[j] = (base + sizes[j]) / (means[j] + base + sizes[j])
+                entries[j] = base + sizes[j]
             while at < end and indices[at] < start + _RUN:
-                here, count = np.uintp(indices[at] - start), counts[at]
-                entries[here] += count / (means[here] + base + sizes[here])
-                ratios[at] = count / max(means[here], floors[0] * count + floors[1])
+                here = np.uintp(indices[at] - start)
+                entries[here] += counts[at]
+                ratios[at] = means[here]
                 at += np.uintp(1)
             cursors[i] = at
+            for j in range(len(means)):
+                entries[j] /= means[j] + base + sizes[j]
             _pull(entries, part, rising[i])
+    numbers, out = counts[indptr[0] : indptr[-1]], ratios[indptr[0] : indptr[-1]]
+    for j in range(len(out)):
+        out[j] = numbers[j] / max(out[j], floors[0] * numbers[j] + floors[1])

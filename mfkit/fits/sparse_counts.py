@@ -1,14 +1,15 @@
 """The negative binomial loss on sparse counts, without writing out their zeros."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, epsilon, inner
-from mfkit.data import Data, Tile
+from mfkit.data import Data
+from mfkit.data.base import add_up
 from mfkit.data.stores.dense import DenseData
 from mfkit.data.stores.sparse import SparseData
 from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
@@ -41,13 +42,6 @@ def _padded(own: Array, other: Array) -> tuple[Array, Array]:
     return np.pad(own, padding).T.copy(), np.ascontiguousarray(np.pad(other, padding))
 
 
-def _stored_totals(floors: Any, sizes: Array, tile: Tile, x: Array, y: Array) -> tuple[float, ...]:
-    counts, ratios = tile.values.ravel(), np.empty(tile.values.size)
-    arrays = counts, np.ascontiguousarray(tile.cut(sizes)).ravel(), tile.predict(x, y).ravel()
-    error = _kernels().stored_ratios(*arrays, floors, ratios)
-    return float(counts @ np.log(ratios, out=ratios)), error
-
-
 class SparseCountsFit(EntrywiseFit):
     """The loss of a zero is not linear, so each mean is formed, but few need a logarithm."""
 
@@ -63,8 +57,12 @@ class SparseCountsFit(EntrywiseFit):
         self._floors = epsilon(data.dtype), float(np.finfo(data.dtype).tiny) ** 0.75
 
     @cached_property
+    def _stored_dispersions(self) -> Array:
+        return np.asarray(self._dispersions[self.counts.matrix.indices])
+
+    @cached_property
     def _constant(self) -> float:
-        sizes = self._dispersions[self.counts.matrix.indices]
+        sizes = self._stored_dispersions
         return float(sizes @ np.log1p(self.counts.matrix.data / sizes))
 
     def _shards(self, side: int, rank: int) -> list[int]:
@@ -74,15 +72,20 @@ class SparseCountsFit(EntrywiseFit):
         return _SparseCountsModel(self, point, index)
 
     def _measure(self, point: Point) -> Evaluation:
-        (rows, columns), sizes = _padded(*point.values), self._dispersions
-        zeros = map_shards(
-            lambda first, last: _kernels().zero_costs(rows[first:last], columns, sizes),
-            self._shards(0, len(columns)),
-        )
-        job = partial(_stored_totals, self._floors, sizes)
-        loss, error = self.counts.stored_entries.total(job, *point.values)
+        (rows, columns), counts = _padded(*point.values), self.counts.matrix
+        means = np.empty_like(counts.data)
+
+        def totals(first: int, last: int) -> tuple[float, float]:
+            starts, at = counts.indptr[first : last + 1], slice(*counts.indptr[[first, last]])
+            arguments = self._dispersions, (starts, counts.indices), means
+            zeros = _kernels().zero_costs(rows[first:last], columns, *arguments)
+            arrays = counts.data[at], self._stored_dispersions[at], means[at]
+            loss, error = _kernels().stored_totals(*arrays, self._floors)
+            return zeros + loss, error
+
+        loss, error = add_up(map_shards(totals, self._shards(0, len(columns))))
         error = max(error + inner(point.gram(0), point.gram(1)), 0.0)
-        found = self.evaluation(loss + sum(zeros) - self._constant, error)
+        found = self.evaluation(loss - self._constant, error)
         return found._replace(resolution=found.resolution + epsilon(rows.dtype) * self._constant)
 
     def gradient_parts(self, side: int, own: Array, other: Array) -> tuple[Array, Array]:
