@@ -9,7 +9,7 @@ import scipy.sparse
 
 from mfkit.core import Loss, check_number
 from mfkit.core.loss import as_loss
-from mfkit.data import Data, SparseWeights, as_data, check_domain
+from mfkit.data import Data, as_data, check_domain
 from mfkit.data.build import as_arguments
 from mfkit.fits.entrywise import check_parameters
 from mfkit.losses import Squared
