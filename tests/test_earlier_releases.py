@@ -31,12 +31,16 @@ def test_a_deprecated_name_works_and_warns_at_the_users_line():
         "mfkit.core.result\nResult",
         "mfkit.data.chunks\nSummary",
         "mfkit.data.intake\nObserved",
-        "mfkit.data.masked\nGappedData",
+        "mfkit.data.masked\nWeightedData",
         "mfkit.regularizers.manifold\nOnManifold",
     ],
 )
 def test_a_class_is_found_where_an_old_pickle_names_it(name):
     assert pickle.loads(f"c{name}\n.".encode()).__name__ == name.split()[1]
+
+
+def test_a_renamed_class_is_found_by_its_old_name():
+    assert pickle.loads(b"cmfkit.data.masked\nGappedData\n.").__name__ == "MostlyEvenData"
 
 
 SPARSE = scipy.sparse.csr_array(COUNTS)

@@ -26,6 +26,10 @@ _STRIP, _TILE_ENTRIES = 256, 2**17
 _FEWEST_LINES = 48
 
 
+#: Above this share of known entries, visiting the gaps beats a second product with all entries.
+EVEN_SHARE = 0.93
+
+
 class Evenness(NamedTuple):
     """Weights that are `usual`, one row or one column or one number, at all but listed entries.
 

@@ -39,6 +39,18 @@ def _fill(left: Array, right: Array, row_shifts: Array, means: Array, chunk: Dat
     return np.asarray(table)
 
 
+def _vertex(errors: dict[float, float], best: float) -> float:
+    """Return the lowest point of a parabola in log strength, through `best` and its neighbours."""
+    strengths = list(errors)
+    if best not in strengths[1:-1]:
+        return best
+    around = strengths[strengths.index(best) - 1 :][:3]
+    curvature, slope, _ = np.polyfit(
+        np.log(around) - math.log(best), [errors[s] for s in around], 2
+    )
+    return best * math.exp(-slope / (2 * curvature)) if curvature > 0 else best
+
+
 class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Recommender):
     """Fill gaps with ``mean + row offset + column offset + W @ H``, fitted to the known entries.
 
@@ -198,11 +210,11 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Recommender):
         counts = (seen.known_counts(side) for side in (0, 1))
         strength = self._spread * sum(math.sqrt(count.mean()) for count in counts)
         best: tuple[float, float, Result | None] = (math.inf, strength, None)
-        result, misses, step = None, 0, _STEP
+        result, misses, step, errors = None, 0, _STEP, dict[float, float]()
         with ignoring("have no data"):  # the final fit warns of empty lines, once
             for _ in range(_MOST_STEPS if hidden.known_share else 0):
                 result = self._solve(seen, strength, result, random, 12, 1e-3)
-                error = held_out_error(hidden, result.factors, Squared())
+                errors[strength] = error = held_out_error(hidden, result.factors, Squared())
                 misses = 0 if error < 0.999 * best[0] else misses + 1
                 # While the error falls with the strength, there is little noise: stride on.
                 step = min(step**2, 10) if error < best[0] * step**-0.7 < math.inf else _STEP
@@ -212,7 +224,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, Recommender):
                 if misses == 2 or strength < 1e-6 * self._spread:
                     break
                 strength /= step
-        return best[1:]
+        return _vertex(errors, best[1]), best[2]
 
     def _encode(self, data: Data) -> Array:
         with ignoring("have no data|components vanished"):  # such a row gets the offsets

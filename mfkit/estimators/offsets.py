@@ -31,8 +31,8 @@ def estimate_offsets(datas: Sequence[Data]) -> Offsets:
     """Fit offsets to matrices that share their columns; `rows` runs over all of them in turn.
 
     A side's prior count is the variance of the entries around the offsets over the variance of
-    its offsets (empirical Bayes), and at most `USUAL_PRIOR`. So columns that lie far apart, such as
-    prices beside temperatures, keep their own means.
+    its offsets (empirical Bayes) where that is below 1, and otherwise `USUAL_PRIOR`. So columns
+    that lie far apart, such as prices beside temperatures, keep their own means.
     """
     patterns = [changed(data, _pattern, np.float64) for data in datas]
     by_source = np.cumsum([data.shape[0] for data in datas])[:-1]
@@ -79,7 +79,7 @@ def _shrunk(sums: Array, counts: Array, noise: float) -> tuple[Array, float]:
     """Return the offsets of one side, and their prior count, from each line's sum."""
     means = sums[counts > 0] / counts[counts > 0]
     spread = float(np.mean(means**2 - noise / counts[counts > 0]))
-    prior = noise / spread if USUAL_PRIOR * spread > noise else USUAL_PRIOR
+    prior = noise / spread if spread > noise else USUAL_PRIOR
     return np.divide(sums, counts + prior, out=np.zeros(len(sums)), where=counts > 0), prior
 
 

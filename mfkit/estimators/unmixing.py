@@ -8,7 +8,7 @@ import numpy as np
 from mfkit.core import Array, Role, check_choice, check_count, check_number
 from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
-from mfkit.data import Data, leading_singular_triples
+from mfkit.data import Data, Observed, as_data, leading_singular_triples
 from mfkit.data.build import mapped
 from mfkit.data.holdout import known_entries, predict
 from mfkit.estimators.base import Decomposition
@@ -114,7 +114,8 @@ class MinVolumeNMF(Decomposition):
                 )
             known = known_entries(data)
             errors = known.values - predict(plain.factors, known.rows, known.columns)
-            data, rank = known._replace(values=errors).as_data(data.shape), 0
+            residual = Observed(known._replace(values=errors).as_sparse(data.shape))
+            data, rank = as_data(residual, 0), 0
         noise = leading_singular_triples(data, rank + 1, random)[1][rank:]
         return max(_MARGIN * float(noise @ noise) * data.known_share / pixels, _LEAST_STRENGTH)
 

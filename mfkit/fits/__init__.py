@@ -8,8 +8,7 @@ from mfkit.fits.least_squares import LeastSquares
 from mfkit.fits.mostly_even import MostlyEvenFit, is_mostly_even
 from mfkit.fits.operator import OperatorFit
 from mfkit.fits.slack import SlackFit
-from mfkit.fits.sparse_counts import SparseCountsFit, is_sparse_counts
-from mfkit.losses import Squared
+from mfkit.losses import NegativeBinomial, Squared
 
 __all__ = ["Fit", "LeastSquares", "OperatorFit", "SlackFit", "fit_for"]
 
@@ -20,6 +19,9 @@ def fit_for(data: Data, loss: Loss) -> Fit:
         return LeastSquares(data)
     if type(loss) is Squared and is_mostly_even(data):
         return MostlyEvenFit(data)
-    if is_sparse_counts(data, loss):
-        return SparseCountsFit(data, loss)
+    if type(loss) is NegativeBinomial:
+        from mfkit.fits import sparse_counts  # brings numba, which is slow to import
+
+        if sparse_counts.suits(data, loss):
+            return sparse_counts.SparseCountsFit(data, loss)
     return EntrywiseFit(data, loss)

@@ -83,7 +83,7 @@ def zero_costs(
 def stored_totals(
     counts: Array, sizes: Array, means: Array, floors: tuple[float, float]
 ) -> tuple[float, float]:
-    """Return what the stored entries add to the loss, up to a constant, and to the squared error."""
+    """Return what stored entries add to the loss, up to a constant, and to the squared error."""
     loss = error = 0.0
     for at in range(len(counts)):
         count, size = np.float64(counts[at]), np.float64(sizes[at])

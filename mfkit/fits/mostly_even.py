@@ -20,6 +20,7 @@ from mfkit.core import (
 )
 from mfkit.core.model import Improve
 from mfkit.data import Data, Tile
+from mfkit.data.base import EVEN_SHARE
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.losses import Squared
 
@@ -27,7 +28,9 @@ from mfkit.losses import Squared
 def is_mostly_even(data: Data) -> bool:
     """Say whether `MostlyEvenFit` suits `data`. A line that is mostly gaps would cancel in it."""
     lowered = data.evenness.lowered if data.evenness else None
-    return lowered is not None and all(2 * lowered[s].max() <= data.shape[1 - s] for s in (0, 1))
+    if lowered is None or lowered[0].sum() > (1 - EVEN_SHARE) * math.prod(data.shape):
+        return False
+    return all(2 * lowered[s].max() <= data.shape[1 - s] for s in (0, 1))
 
 
 class MostlyEvenFit(EntrywiseFit):
@@ -176,10 +179,23 @@ class _MostlyEvenModel(Model):
         return self._total(self.even.hessian_product(x, direction), "hessian_product", x, direction)
 
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
-        even = self.even.lipschitz(kind) * (
-            1.0 if self.scales is None else float(self.scales.max())
-        )
-        return even + self.correction.lipschitz(kind) if self.correction and self._raises else even
+        if self.correction and not self._raises:
+            return self._steepest_column
+        scale = 1.0 if self.scales is None else float(self.scales.max())
+        more = self.correction.lipschitz(kind) if self.correction else 0.0
+        return scale * self.even.lipschitz(kind) + more
+
+    @functools.cached_property
+    def _steepest_column(self) -> float:
+        """The bound that other stores of gaps give, so that a step is the same on all of them."""
+        x, bounds = self.point[self.side], []
+
+        def note(strip: QuadraticModel, at: slice) -> Array:
+            bounds.append(strip.lipschitz())
+            return x[:, at]
+
+        self.by_columns(x, note)
+        return max(bounds)
 
     @property
     def _raises(self) -> bool:

@@ -12,28 +12,18 @@ from mfkit.data import Data
 from mfkit.data.base import add_up
 from mfkit.data.stores.dense import DenseData
 from mfkit.data.stores.sparse import SparseData
+from mfkit.fits import _count_kernels as _kernels
 from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
 from mfkit.losses import NegativeBinomial
 from mfkit.support.threads import map_shards, split
 
 
-def is_sparse_counts(data: Data, loss: Loss) -> bool:
+def suits(data: Data, loss: NegativeBinomial) -> bool:
     """Say whether `data` is sparse or mostly zero, under one dispersion or one for each column."""
-    return (
-        type(loss) is NegativeBinomial
-        and (
-            type(data) is SparseData
-            or (type(data) is DenseData and 2 * data.nonzeros < data.matrix.size)
-        )
-        and data.origin == (0, 0)
-        and np.shape(loss.dispersion)[:-1] in ((), (1,))
+    mostly_zero = type(data) is SparseData or (
+        type(data) is DenseData and 2 * data.nonzeros < data.matrix.size
     )
-
-
-def _kernels() -> Any:
-    from mfkit.fits import _count_kernels  # brings numba, which is slow to import
-
-    return _count_kernels
+    return mostly_zero and data.origin == (0, 0) and np.shape(loss.dispersion)[:-1] in ((), (1,))
 
 
 def _padded(own: Array, other: Array) -> tuple[Array, Array]:
@@ -78,9 +68,9 @@ class SparseCountsFit(EntrywiseFit):
         def totals(first: int, last: int) -> tuple[float, float]:
             starts, at = counts.indptr[first : last + 1], slice(*counts.indptr[[first, last]])
             arguments = self._dispersions, (starts, counts.indices), means
-            zeros = _kernels().zero_costs(rows[first:last], columns, *arguments)
+            zeros = _kernels.zero_costs(rows[first:last], columns, *arguments)
             arrays = counts.data[at], self._stored_dispersions[at], means[at]
-            loss, error = _kernels().stored_totals(*arrays, self._floors)
+            loss, error = _kernels.stored_totals(*arrays, self._floors)
             return zeros + loss, error
 
         loss, error = add_up(map_shards(totals, self._shards(0, len(columns))))
@@ -102,7 +92,7 @@ class SparseCountsFit(EntrywiseFit):
                 (counts.indptr[first : last + 1], counts.indices, counts.data),
             )
             arguments = (sizes[side][at], sizes[1 - side]), stored, self._floors, rising[at], ratios
-            _kernels().slopes(lines[at], positions, *arguments)
+            _kernels.slopes(lines[at], positions, *arguments)
 
         map_shards(visit, self._shards(side, len(own)))
         falling = scipy.sparse.csr_array((ratios, counts.indices, counts.indptr), counts.shape)

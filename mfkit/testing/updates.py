@@ -16,7 +16,7 @@ from mfkit.core.discovery.matching import missing_traits
 from mfkit.core.run.stationarity import stationarity
 from mfkit.core.update import takes
 from mfkit.problems import CoupledFactorization, Factor, Factorization, Term
-from mfkit.regularizers import L1, L2, Box, GroupLasso, NonNegative, OnManifold, Simplex, TopK
+from mfkit.regularizers import L0, L1, L2, Box, GroupLasso, NonNegative, OnManifold, Simplex, TopK
 from mfkit.testing.comparisons import require
 
 
@@ -42,7 +42,7 @@ def _problems(update: Update, random: np.random.Generator) -> Iterator[tuple[Pro
     gapped = np.where(random.random(data.shape) < 0.2, np.nan, data)
     kinds = [NonNegative(), NonNegative() + L1(0.2), L2(0.3), L1(0.2), Box(0.1, 0.4), Simplex()]
     kinds += [OnManifold(Stiefel(7, 3)) + L1(0.05), GroupLasso(0.3, per="embedding"), TopK(3)]
-    kinds.append(Simplex(per="embedding"))
+    kinds += [Simplex(per="embedding"), NonNegative() + L0(0.02)]
     for given, gaps in ((data, ""), (gapped, " with missing entries")):
         for kind in kinds:
             yield (

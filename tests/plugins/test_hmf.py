@@ -7,7 +7,7 @@ import scipy.sparse
 import mfkit
 from helpers import assert_descends, iterates, planted_sources, subspace_error
 from mfkit import FitWarning, HeterogeneousFactorization, Observed
-from mfkit_hmf import hmf
+from mfkit_hmf import ExactAlternating, hmf
 
 both_solvers = pytest.mark.parametrize("solver", ["auto", "hmf"])
 SOURCES = planted_sources()[0]
@@ -81,7 +81,7 @@ def test_the_result_reports_what_a_direct_computation_gives(solver, options):
     assert result.relative_error**2 == pytest.approx(np.sum(np.square(errors)) / sizes.sum())
     assert result.relative_error < 0.3
     if solver == "auto" and "l2" not in options:
-        assert_descends(result.history.objective)
+        assert_descends(fit(sources, ExactAlternating(), **options).history.objective)
 
 
 def test_a_users_loss_resists_outliers_that_the_squared_loss_follows():

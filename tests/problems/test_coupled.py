@@ -203,7 +203,8 @@ def test_a_second_term_predicts_rows_that_the_first_has_no_data_on(random):
     U = Factor("U", (50, 2), regularizer=L2(1e-4))
     V, G = (Factor(name, (2, n), regularizer=L2(1e-4)) for name, n in [("V", 20), ("G", 6)])
     seen = np.where(np.arange(50)[:, None] < 40, ratings, np.nan)
-    u, v, _ = run([Term(seen, U @ V), Term(truth @ links[:, 20:], U @ G, weights=0.3)]).factors
+    terms = [Term(seen, U @ V), Term(truth @ links[:, 20:], U @ G, weights=0.3)]
+    u, v, _ = run(terms, max_iter=3000).factors  # so weak a penalty balances the factors slowly
     np.testing.assert_allclose(u @ v, ratings, atol=0.01)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.data.base import Data
+from mfkit.data.base import EVEN_SHARE, Data
 from mfkit.data.entries import sum_of_squares
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.data.stores.dense import DenseData
@@ -15,8 +15,6 @@ from mfkit.support.arrays import Array
 
 # Below this share of known entries, visiting only those beats BLAS on all of them.
 _SPARSE_SHARE = 0.3
-# Above this share, visiting only the gaps beats a second product with all entries.
-_EVEN_SHARE = 0.93
 
 
 def assembled(matrix: Any, squared_norm: float) -> Data:
@@ -47,7 +45,7 @@ def incomplete(matrix: Any, weights: Any, observed: bool) -> Data:
     count = np.count_nonzero(known)
     if count < _SPARSE_SHARE * known.size:
         return _listed(matrix.shape, np.nonzero(known), matrix[known], weights)
-    if count >= _EVEN_SHARE * known.size and (weights is None or weights.size < known.size):
+    if count >= EVEN_SHARE * known.size and (weights is None or weights.size < known.size):
         return _mostly_even(matrix, weights, None if count == known.size else ~known)
     if count < known.size:
         matrix, weights = _zeroed(matrix, known), known if weights is None else weights * known

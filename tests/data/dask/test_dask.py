@@ -17,6 +17,7 @@ import mfkit
 from helpers import assert_same_factors, nmf, planted, planted_sources
 from mfkit import NonNegative, TopK
 from mfkit.problems.sites import SNAPSHOT_EVERY
+from mfkit_hmf import ExactAlternating
 
 RANDOM = np.random.default_rng(0)
 A = planted(40, 30) * (RANDOM.random((40, 30)) < 0.7)
@@ -65,7 +66,9 @@ def flat(factors):
 def assert_matches_one_machine(case, count=5, **options):
     build, wrap, solver = CASES[case]
     start = mfkit.solve(build(np.asarray), seed=0, max_iter=0)
-    expected = mfkit.solve(build(np.asarray), solver, init=start, max_iter=count, tol=0)
+    # On Dask, "auto" does not extrapolate the factors that stay with the workers.
+    local = ExactAlternating() if case == "heterogeneous" else solver
+    expected = mfkit.solve(build(np.asarray), local, init=start, max_iter=count, tol=0)
     got = mfkit.solve(build(wrap), solver, init=start, max_iter=count, tol=0, **options)
     assert got.objective == pytest.approx(expected.objective)
     assert_same_factors(flat(got.factors), flat(expected.factors), 1e-6)
