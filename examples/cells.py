@@ -7,7 +7,7 @@ import pandas as pd
 
 import mfkit
 from examples import datasets
-from examples.report import keep, run, table, timed
+from examples.report import keep, run, table, timed_at_rest
 from mfkit.losses import NegativeBinomial
 
 RANK = 8
@@ -72,7 +72,7 @@ def held_out():
     counts, sizes = cells.X.toarray(), cells.obs[["size"]].to_numpy()
     hidden = np.random.default_rng(0).random(counts.shape) < 0.1
     seen = np.where(hidden, np.nan, counts)
-    first, seconds = timed(fit, seen, "kullback-leibler", sizes)
+    first, seconds = timed_at_rest(fit, seen, "kullback-leibler", sizes)
     judges = {"dispersion 3": NegativeBinomial(3), "each gene's": dispersed(seen, first, sizes)}
 
     def row(name, result, seconds):
@@ -81,7 +81,7 @@ def held_out():
         return [name, *losses, f"{seconds:.1f}"]
 
     rows = [row("Kullback-Leibler", first, seconds)]
-    rows += [row(name, *timed(fit, seen, loss, sizes)) for name, loss in judges.items()]
+    rows += [row(name, *timed_at_rest(fit, seen, loss, sizes)) for name, loss in judges.items()]
     table(["fit", *(f"held-out loss at {name}" for name in judges), "seconds"], rows)
 
 
@@ -91,9 +91,9 @@ def speed():
     def row(name, data):
         for loss in ("kullback-leibler", NegativeBinomial(3)):  # loads the kernels
             fit(data, loss, sizes, max_iter=1)
-        first, plain = timed(fit, data, "kullback-leibler", sizes)
+        first, plain = timed_at_rest(fit, data, "kullback-leibler", sizes)
         loss = dispersed(data, first, sizes)
-        later = (timed(fit, data, loss, sizes, init=start) for start in (None, first))
+        later = (timed_at_rest(fit, data, loss, sizes, init=start) for start in (None, first))
         texts = (f"{t:.2f} ({t / plain:.1f}×) in {result.n_iter}" for result, t in later)
         return [name, f"{plain:.2f} in {first.n_iter} iterations", *texts]
 

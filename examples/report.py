@@ -27,6 +27,12 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.perf_counter() - began
 
 
+def timed_at_rest(function, *arguments, **options):
+    """`timed`, once the threads of BLAS and OpenMP have stopped spinning after earlier calls."""
+    time.sleep(0.2)
+    return timed(function, *arguments, **options)
+
+
 def fewest(suffices, most):
     """Return the least count from 1 to `most` that `suffices`, or `most` + 1 if none does."""
     return bisect.bisect_left(range(most + 1), True, 1, key=suffices)

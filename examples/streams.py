@@ -8,7 +8,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 import mfkit
 from examples import datasets
-from examples.report import table, timed
+from examples.report import table, timed_at_rest
 
 articles = TfidfTransformer().fit_transform(datasets.bbc())
 words = datasets.path("bbc.terms").read_text(encoding="latin-1").split()
@@ -33,7 +33,7 @@ def error(model, unseen):
 
 
 def row(name, learn, kind):
-    runs = [timed(learn, kind, articles[order[:1800]]) for order in orders]
+    runs = [timed_at_rest(learn, kind, articles[order[:1800]]) for order in orders]
     errors = [error(run[0], articles[o[1800:]]) for run, o in zip(runs, orders, strict=True)]
     seconds = np.median([run[1] for run in runs])
     return [name, f"{np.mean(errors):.4f}", f"{max(errors):.4f}", f"{seconds:.3f}"]

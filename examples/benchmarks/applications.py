@@ -10,7 +10,7 @@ from sklearn.cluster import SpectralClustering
 
 import mfkit
 from examples import datasets
-from examples.report import fewest, table, timed
+from examples.report import fewest, table, timed_at_rest
 
 RUNS = 5
 
@@ -49,13 +49,13 @@ def completion():
                 verbose=False,
                 precompute_for_predictions=False,
             )
-            seconds = timed(model.fit, scipy.sparse.coo_matrix(train))[1]
+            seconds = timed_at_rest(model.fit, scipy.sparse.coo_matrix(train))[1]
             return seconds, rmse(model.predict(test.row, test.col))
 
         @functools.cache
         def ours(seed, count):
             model = mfkit.MatrixCompletion(rank, l2=l2, max_iter=count, tol=0, random_state=seed)
-            seconds = timed(model.fit, mfkit.Observed(train))[1]
+            seconds = timed_at_rest(model.fit, mfkit.Observed(train))[1]
             return seconds, rmse(model.predict_entries(test.row, test.col))
 
         def time_to(fit, seed, goal):
@@ -90,7 +90,7 @@ def clustering():
     digits = datasets.labelled("mnist_5k")[0]
     models = SpectralClustering(10, affinity="nearest_neighbors"), mfkit.SymmetricNMF(10)
     times = [
-        [timed(m.set_params(random_state=s).fit, digits)[1] for m in models]
+        [timed_at_rest(m.set_params(random_state=s).fit, digits)[1] for m in models]
         for s in range(RUNS + 1)
     ]
     peer, own = np.median(times[1:], axis=0)

@@ -13,7 +13,7 @@ from examples import datasets
 from examples.benchmarks.races import CASES, RUNS
 from examples.benchmarks.sizes import nmf, per_iteration
 from examples.models import integrative_nmf, kang_batches
-from examples.report import table, timed
+from examples.report import table, timed_at_rest
 from mfkit import CoupledFactorization, Factor, Term
 
 # Prints 1.001 times the objective of a full run, and the seconds of the shortest call to reach it.
@@ -75,7 +75,7 @@ def integration():
 
     def time_to(build, seed, goal):
         stop = {"tol": 0, "max_time": 120, "callback": lambda state: 2 * state.objective <= goal}
-        result, seconds = timed(lambda: mfkit.solve(build(batches), seed=seed, **stop))
+        result, seconds = timed_at_rest(lambda: mfkit.solve(build(batches), seed=seed, **stop))
         return seconds if 2 * result.objective <= goal else np.inf
 
     def once(path, seed):

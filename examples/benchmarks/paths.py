@@ -60,6 +60,7 @@ def builders(faces, people, counts):
 
 def time_to(build, start, goal):
     """Return the seconds and the iterations in which a whole call reaches an objective."""
+    time.sleep(0.2)  # BLAS's threads spin for a while after earlier calls
     began = time.perf_counter()
     result = mfkit.solve(build(), init=start, tol=0, callback=lambda s: s.objective <= goal)
     seconds, problem = time.perf_counter() - began, build()

@@ -6,7 +6,7 @@ The target is 1.001 times the error at which the peer's full run ends.
 import shutil
 import subprocess
 import tempfile
-from functools import partial
+from functools import cache, partial
 
 import joblib
 import matplotlib.pyplot as plt
@@ -17,7 +17,7 @@ from sklearn.decomposition import NMF
 
 import mfkit
 from examples import datasets
-from examples.report import fewest, keep, table, timed
+from examples.report import fewest, keep, table, timed_at_rest
 
 RUNS = 5
 HEADER = ["data", "rank", "peer's iterations", "peer, s", "mfkit, s", "times sooner", "range"]
@@ -61,8 +61,7 @@ def ours(data, rank, loss="squared", **options):
 
 def scikit_learn(data, rank, start, seed, count=200, **options):
     model, (w, h) = NMF(rank, init="custom", tol=0, max_iter=count, **options), start
-    left, seconds = timed(model.fit_transform, data, W=w.copy(), H=h.copy())
-    return (left, model.components_), seconds
+    return model.fit_transform(data, W=w.copy(), H=h.copy()), model.components_
 
 
 def scikit_learn_to_goal(data, rank, start, seed, error, **options):
@@ -72,12 +71,12 @@ def scikit_learn_to_goal(data, rank, start, seed, error, **options):
     def error_after(count):  # its iterations have no memory, so a run can be taken up again
         last = max(done for done in known if done <= count)
         if last < count:
-            known[count] = scikit_learn(data, rank, known[last], seed, count - last, **options)[0]
+            known[count] = scikit_learn(data, rank, known[last], seed, count - last, **options)
         return error(data, *known[count])
 
     goal = 1.001 * [error_after(count) for count in range(10, 201, 10)][-1]
     count = fewest(lambda count: error_after(count) <= goal, 200)
-    factors, seconds = scikit_learn(data, rank, start, seed, count, **options)
+    factors, seconds = timed_at_rest(scikit_learn, data, rank, start, seed, count, **options)
     assert error(data, *factors) <= goal * (1 + 1e-6)
     return goal, count, seconds
 
@@ -92,7 +91,7 @@ def race(name, data, rank, peer=scikit_learn_to_goal, loss="squared"):
         # float32 rounds the running error, so stop a hair later than it says.
         aim = goal * (1 - 100 * np.finfo(data.dtype).eps)
         stop = {"tol": 0, "callback": lambda state: getattr(state, field) <= aim}
-        result, own = timed(ours, data, rank, loss, init=start, **stop)
+        result, own = timed_at_rest(ours, data, rank, loss, init=start, **stop)
         own = own if error(data, *result.factors) <= goal else np.inf
         return theirs, own, theirs / own, count
 
@@ -121,9 +120,10 @@ def defaults():
     """Both libraries' `NMF(rank).fit`. The target is the error at which scikit-learn's stops."""
 
     def row(name, data, rank):
+        @cache
         def fit(kind, seed, **options):
             model = kind(rank, random_state=seed, **options)
-            left, seconds = timed(model.fit_transform, data)
+            left, seconds = timed_at_rest(model.fit_transform, data)
             return seconds, frobenius(data, left, model.components_), model.n_iter_
 
         def time_to(kind, seed, goal, most):
@@ -144,7 +144,10 @@ def defaults():
 
 def counts():
     peer = partial(scikit_learn_to_goal, solver="mu", beta_loss="kullback-leibler")
-    table(HEADER, [race("pbmc counts", datasets.pbmc(), 20, peer, "kullback-leibler")])
+    table(
+        HEADER,
+        [race("a tenth of the pbmc cells", datasets.pbmc()[::10], 20, peer, "kullback-leibler")],
+    )
 
 
 def rcppml():
@@ -162,6 +165,7 @@ def rcppml():
         )
         subprocess.run(["Rscript", "-e", convert], cwd=folder.name, check=True)
 
+        @cache
         def fit(seed, most):
             arguments = [folder.name, *map(str, (rank, seed + 1, joblib.cpu_count(), most))]
             command = ["Rscript", "-e", R_PROGRAM, *arguments]
@@ -191,7 +195,7 @@ def curves():
         start = factors = ours(data, rank, seed=0, max_iter=0).factors
         history, points = ours(data, rank, init=start, tol=0, max_iter=200).history, [(0, 0)]
         for count in (3, 3, 6, 13, 25, 50, 100):
-            factors, seconds = scikit_learn(data, rank, factors, 0, count)
+            factors, seconds = timed_at_rest(scikit_learn, data, rank, factors, 0, count)
             points.append((points[-1][0] + seconds, frobenius(data, *factors)))
         ax.semilogx(history.time[3:], history.relative_error[3:], label="mfkit")
         ax.semilogx(*np.transpose(points[1:]), "o-", label="scikit-learn")

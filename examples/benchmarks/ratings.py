@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import mfkit
 from examples import datasets
 from examples.benchmarks.applications import RUNS, planted_ratings
-from examples.report import fewest, table, timed
+from examples.report import fewest, table, timed_at_rest
 
 # For each seed, prints 1.001 times the objective of rsparse's ten iterations, and each peer's
 # seconds to it. softImpute is given up once it has taken longer than rsparse; its time is then
@@ -75,7 +75,7 @@ def seconds_to(goal, objective, build, **options):
         "max_iter": 100,
         "callback": lambda state: state.objective <= goal * (1 - 1e-5),
     }
-    result, seconds = timed(lambda: mfkit.solve(build(), **stop, **options))
+    result, seconds = timed_at_rest(lambda: mfkit.solve(build(), **stop, **options))
     return seconds if objective(*result.factors) <= goal else np.inf
 
 
@@ -174,7 +174,7 @@ def implicit_feedback(rank=32, weight=5.0, l2=30.0):
                 with threadpool_limits(1, "blas"):  # as its docs ask; it has threads of its own
                     model = AlternatingLeastSquares(rank, l2, iterations=count)
                     model.user_factors, model.item_factors = (x.copy() for x in start)
-                    seconds = timed(
+                    seconds = timed_at_rest(
                         model.fit, scipy.sparse.csr_matrix(weights), show_progress=False
                     )[1]
                 return seconds, objective(model.user_factors, model.item_factors.T)

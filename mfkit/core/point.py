@@ -76,4 +76,12 @@ def _gram(x: Array) -> Array:
     rank, length = x.shape
     if len(edges := split(length, 2 * rank * rank * length)) == 2:
         return np.asarray(x.dot(x.T))
-    return np.asarray(sum(map_shards(lambda a, b: x[:, a:b] @ x[:, a:b].T, edges)))
+    return np.asarray(sum(map_shards(lambda a, b: _shard_gram(x[:, a:b]), edges)))
+
+
+def _shard_gram(x: Array) -> Array:
+    # NumPy releases the GIL only for a result of over 500 entries, so a low rank takes a stack.
+    rank, count = len(x), 500 // len(x) ** 2 + 1
+    whole = x.shape[1] // count * count
+    stack, rest = x[:, :whole].reshape(rank, count, -1).swapaxes(0, 1), x[:, whole:]
+    return np.asarray((stack @ stack.swapaxes(1, 2)).sum(axis=0) + rest @ rest.T)

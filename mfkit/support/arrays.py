@@ -7,15 +7,22 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mfkit.support import blas
 from mfkit.support.threads import map_shards, split
 
 Array: TypeAlias = NDArray[Any]
+# OpenBLAS takes shorter inner products on the calling thread.
+_LEAST_THREADED = 10_000
 
 
 def inner(a: Array, b: Array) -> float:
     """Return ⟨a, b⟩ for two arrays, summed in float64 so that float32 does not overflow."""
     if a.dtype == b.dtype == np.float64 and a.flags.c_contiguous and b.flags.c_contiguous:
-        return float(np.vdot(a, b))
+        if a.size < _LEAST_THREADED or blas.is_held():
+            return float(np.vdot(a, b))
+        # Once woken, BLAS's threads spin for 0.1 s, on the cores that the next solve needs.
+        with blas.single_threaded_blas():
+            return float(np.vdot(a, b))
     axes = list(range(a.ndim))
     return float(np.einsum(a, axes, b, axes, [], dtype=np.float64))
 

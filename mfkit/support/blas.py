@@ -85,6 +85,11 @@ def single_threaded_blas() -> Iterator[int | None]:
             _of_process.give_back()
 
 
+def is_held() -> bool:
+    """Say whether a solve holds BLAS to one thread now."""
+    return _of_process.solves > 0
+
+
 def limit_this_thread() -> None:
     """Hold BLAS to one thread for good in a thread of mfkit's, where limits are a thread's own."""
     for library in _libraries(True):
