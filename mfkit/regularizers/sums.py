@@ -101,7 +101,8 @@ def _dykstra(first: Regularizer, second: Regularizer, x: Array, step: float) -> 
         z = second.prox(half + ahead, step)
         gap = half - z
         if norm(gap) <= TOLERANCE * max(norm(target), norm(z)):
-            return z.astype(x.dtype)
+            # The first term is met only to the tolerance, which must not cost it a sign.
+            return (np.maximum(z, 0) if half.min() >= 0 else z).astype(x.dtype)
         dual, change = ahead + gap, ahead + gap - dual
         streak = streak + 1 if np.vdot(gap, change) > 0 else 0
         ahead = dual + streak / (streak + 3) * change

@@ -1,6 +1,7 @@
 """The check behind "converged": what a plain step on each block would still gain."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mfkit.core.model import Model
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.support.arrays import Array, epsilon, inner
+from mfkit.support.errors import InfeasibleError
 
 # The length of a step is searched in strides of this factor, at most this many times.
 _STRIDE, _MOST_STRIDES = 4.0, 25
@@ -61,7 +63,9 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
     if not block.regularizer.has_exact_prox:
         update = for_role(Role.UPDATE_WITHOUT_PROX)()
         z = update.apply(model, block, x, update.init(problem, block))
-        return problem.fall(point, index, model, z)
+        return max(
+            problem.fall(point, index, model, z), _rescaled_fall(problem, point, index, model)
+        )
     gradient, curvature = model.gradient(x), model.lipschitz()
 
     def attempt(curvature: float) -> float:
@@ -71,12 +75,7 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
     best, resolution = attempt(curvature), problem.evaluate(point).resolution
     if problem.majorizes and best >= -resolution:
         return best
-    if Trait.POSITIVE_LOSS in problem.traits and x.min() >= 0:
-        # One prediction near zero makes every plain step vanish, but not a multiplicative one.
-        rising, falling = model.gradient_parts(x)
-        ratio = np.clip(np.divide(falling, rising, out=np.ones_like(x), where=rising > 0), 0.25, 4)
-        for power in (0.5, 0.02):
-            best = max(best, problem.fall(point, index, model, block.project(x * ratio**power)))
+    best = max(best, _rescaled_fall(problem, point, index, model))
     # No length is known to be safe. Under a constraint that is not convex, a longer step could
     # jump to another local minimum, which says nothing about this one.
     longer = best > 0 and (block.regularizer.convex or block.regularizer.is_manifold)
@@ -86,4 +85,21 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
         if fall <= best and best >= -resolution:
             break
         best = max(best, fall)
+    return best
+
+
+def _rescaled_fall(problem: Problem, point: Point, index: int, model: Model) -> float:
+    """Return what a multiplicative step gains, under a loss of nonnegative predictions.
+
+    One prediction near zero makes every plain step vanish, but not a multiplicative one.
+    """
+    block, x = problem.blocks[index].movable, problem.blocks[index].take(point[index])
+    if Trait.POSITIVE_LOSS not in problem.traits or x.min() < 0:
+        return -math.inf
+    rising, falling = model.gradient_parts(x)
+    ratio = np.clip(np.divide(falling, rising, out=np.ones_like(x), where=rising > 0), 0.25, 4)
+    best = -math.inf
+    for power in (0.5, 0.02):
+        with suppress(InfeasibleError):  # an intersection of sets may have no projection from here
+            best = max(best, problem.fall(point, index, model, block.project(x * ratio**power)))
     return best

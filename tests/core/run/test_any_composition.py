@@ -216,3 +216,9 @@ def test_each_draw_is_refused_or_feasible_with_a_true_status():
     counts = collections.Counter(map(outcome, range(int(os.environ.get("MFKIT_DRAWS", 40)))))
     print(counts)
     assert counts["converged"] > counts.total() / 3
+
+
+@pytest.mark.filterwarnings("ignore::mfkit.FitWarning", "ignore::RuntimeWarning:scipy")
+@pytest.mark.parametrize("seed", [977, 1789], ids=["zero predictions", "a simplex in a ball"])
+def test_hard_draws_are_feasible_with_a_true_status(seed):
+    assert outcome(seed) != "refused"
