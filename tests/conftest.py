@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import numpy as np
 import pytest
@@ -12,6 +13,11 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """Named in pyproject.toml, the class would import mfkit before coverage starts."""
     session.config.addinivalue_line("filterwarnings", "error::mfkit.FitWarning")
+
+
+def pytest_configure():
+    """A shell starts a background job with Ctrl-C ignored, and some tests send it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():

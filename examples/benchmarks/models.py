@@ -84,7 +84,7 @@ def integration():
         )
         goal, peer = map(float, printed.stdout.split())
         own, custom = (time_to(build, seed, goal) for build in (integrative_nmf, as_custom_problem))
-        return goal, own, peer, custom, peer / own, custom / own
+        return goal, own, peer, custom
 
     mfkit.solve(integrative_nmf(batches), max_iter=3)  # compile
     with tempfile.TemporaryDirectory() as folder:
@@ -98,4 +98,6 @@ def integration():
         "over pyliger",
         "over `CustomProblem`",
     ]
-    table(header, [[f"{number:.3g}" for number in medians]])
+    # A seed may end in a worse minimum and take for ever, so the ratios are those of the medians.
+    numbers = *medians, *(medians[2:] / medians[1])
+    table(header, [[f"{number:.3g}" for number in numbers]])
