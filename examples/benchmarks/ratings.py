@@ -99,9 +99,7 @@ def completion_in_r():
             for file, array in {"i": entries.row, "j": entries.col, "values": entries.data}.items():
                 array.astype(float if file == "values" else np.int32).tofile(f"{folder}/{file}")
             numbers = map(str, (rank, l2, entries.nnz, joblib.cpu_count(), RUNS))
-            printed = subprocess.check_output(
-                ["Rscript", "-e", R_PROGRAM, folder, *numbers], stderr=subprocess.DEVNULL
-            )
+            printed = subprocess.check_output(["Rscript", "-e", R_PROGRAM, folder, *numbers])
         goals, rsparse, soft = np.array(printed.split(), float).reshape(-1, 3).T
         compressed = entries.tocsr()  # as the peers get it
 
