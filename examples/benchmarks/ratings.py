@@ -32,7 +32,7 @@ i <- readBin("i", "integer", size) + 1L; j <- readBin("j", "integer", size) + 1L
 values <- readBin("values", "double", size); data <- sparseMatrix(i, j, x = values)
 incomplete <- as(data, "Incomplete")
 objective <- function(u, v) {
-  errors <- values - suv(as.matrix(u), as.matrix(v), i, j)
+  errors <- values - softImpute:::suv(as.matrix(u), as.matrix(v), i, j)
   (sum(errors^2) + l2 * (sum(u^2) + sum(v^2))) / 2
 }
 by_rsparse <- function(count) {
