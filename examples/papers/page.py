@@ -5,6 +5,8 @@ table replaces the lines between ``<!-- table: NAME -->`` and ``<!-- end -->`` o
 """
 
 import argparse
+import functools
+import os
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+import joblib
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
@@ -19,9 +22,10 @@ from examples.report import keep
 
 PAGES = Path(__file__).parents[2] / "docs" / "papers"
 Size = TypeVar("Size")
+Outcome = TypeVar("Outcome")
 
 
-@dataclass
+@dataclass(eq=False)
 class Page:
     """One paper's page. A quick run tries every experiment at a small size and writes nothing."""
 
@@ -67,6 +71,21 @@ def budget(seconds: float) -> Callable[[Any], bool]:
     """
     deadline = time.process_time() + seconds
     return lambda snapshot: time.process_time() >= deadline
+
+
+def resumable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Keep the outcomes of `run(page, ...)` in the folder that MFKIT_RUNS names, if it is set.
+
+    A script that was interrupted then goes on where it stopped. Quick runs are never kept.
+    """
+
+    @functools.wraps(run)
+    def resumed(page: Page, *arguments: Any, **options: Any) -> Outcome:
+        folder = None if page.quick else os.environ.get("MFKIT_RUNS")
+        kept = joblib.Memory(folder, verbose=0).cache(run, ignore=["page"])
+        return kept(page, *arguments, **options)
+
+    return resumed
 
 
 def regenerate(name: str, *experiments: Callable[[Page], None]) -> None:

@@ -1,7 +1,4 @@
-"""Regenerate docs/papers/palm-na.md: sparse NMF of faces by the protocol of Bai, Chen and Ma.
-
-A full run takes about 12 minutes of processor time. `BUDGETS` says how they are spent.
-"""
+"""The experiments of Bai, Chen and Ma (their section 4), for docs/papers/palm-na.md."""
 
 import functools
 import math
@@ -14,20 +11,12 @@ from matplotlib.figure import Figure
 import mfkit
 from examples import datasets
 from examples.baselines import mfkit_baselines
-from examples.papers.page import Page, budget, regenerate
+from examples.papers.page import Page, budget, regenerate, resumable
 from mfkit import NonNegative, TopK
 from mfkit_standard import Continuation, Extrapolated, fastest_sweep
 
-#: Each solver's limit in seconds, and its count of seeds. The paper has 300 and 10 for all.
-BUDGETS = {
-    "bpg": (60, 1),
-    "palm": (60, 1),
-    "co-hals": (15, 3),
-    "palm-na": (15, 3),
-    "ipalm": (15, 1),
-    "hals": (15, 3),
-    "auto": (15, 10),
-}
+#: How many runs each solver gets. The paper has ten for all.
+SEEDS = {"bpg": 1, "palm": 1, "co-hals": 10, "palm-na": 10, "ipalm": 3, "hals": 3, "auto": 10}
 PAPER_SECONDS = [15, 30, 60, 300]
 #: The paper's Tables 1 and 2, by the fraction kept: the error after each of `PAPER_SECONDS`.
 PUBLISHED = {
@@ -74,9 +63,11 @@ def sparse_nmf(name, rank, fraction):
 
 
 @functools.cache
-def timed_run(name, rank, fraction, solver, limit, seed):
+@resumable
+def timed_run(page, fraction, solver, limit, seed):
     """Run until the solver converges, or for `limit` seconds of processor time."""
     mfkit_baselines.register()
+    name, rank = page.size(("CBCL", 49), ("planted", 4))
     problem = sparse_nmf(name, rank, fraction)
     mfkit.solve(problem, solver, seed=seed, max_iter=8)  # compiles and imports what it needs
     seconds, is_late, began = [0.0], budget(limit), time.process_time()
@@ -97,9 +88,9 @@ def timed_run(name, rank, fraction, solver, limit, seed):
 
 def runs(page, solver, fraction):
     """Return a solver's runs on the paper's problem. A seed gives all solvers the same start."""
-    limit, seeds = page.size(BUDGETS[solver], (5 if solver in ("hals", "auto") else 0.03, 1))
-    name, rank = page.size(("CBCL", 49), ("planted", 4))
-    return [timed_run(name, rank, fraction, solver, limit, seed) for seed in range(seeds)]
+    limit = page.size(PAPER_SECONDS[-1], 5 if solver in ("hals", "auto") else 0.03)
+    seeds = range(page.size(SEEDS[solver], 1))
+    return [timed_run(page, fraction, solver, limit, seed) for seed in seeds]
 
 
 def mean_error(several, seconds):
@@ -131,14 +122,14 @@ def tables(page: Page):
     columns = (f"{seconds} s" for seconds in PAPER_SECONDS)
     header = ["solver", "seeds", "ran for", *columns, "at the paper's best"]
     for name, fraction in [("table-1", 0.2), ("table-2", 0.05)]:
-        page.table(name, header, (row(solver, fraction) for solver in BUDGETS))
+        page.table(name, header, (row(solver, fraction) for solver in SEEDS))
 
 
 def curves(page: Page):
     """Figure 1, from the runs of the tables."""
     figure = Figure((11, 4.4), layout="constrained")
     for ax, fraction in zip(figure.subplots(1, 2), PUBLISHED, strict=True):
-        for index, solver in enumerate(BUDGETS):
+        for index, solver in enumerate(SEEDS):
             several = runs(page, solver, fraction)
             seconds = np.geomspace(0.02, max(run.seconds[-1] for run in several), 300)
             ax.loglog(seconds, mean_error(several, seconds), color=f"C{index}", label=solver)

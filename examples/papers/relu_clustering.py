@@ -13,7 +13,7 @@ from sklearn.preprocessing import normalize
 
 import mfkit
 from examples import datasets
-from examples.papers.page import Page
+from examples.papers.page import Page, resumable
 from examples.report import accuracy
 from mfkit import L2, Graph, NonNegative
 from mfkit.core import Array
@@ -79,6 +79,7 @@ def embedding(name: str, rank: int, method: Method, seed: int) -> Array:
     return np.linalg.qr(result.factors.left.astype(np.float64))[0]
 
 
+@resumable
 def score(page: Page, name: str, label: str, seed: int) -> tuple[float, float]:
     """Return the normalised mutual information and the matched accuracy of one run."""
     (samples, classes), method = load(name), METHODS[label]
@@ -92,12 +93,6 @@ def score(page: Page, name: str, label: str, seed: int) -> tuple[float, float]:
     return information, accuracy(classes, found)
 
 
-def seeds(page: Page, name: str, label: str) -> range:
-    """Return five seeds. On TDT2, where a run takes minutes, `aapb` gets one and `apb` none."""
-    fewer = {"apb": 0, "aapb": 1} if name == "TDT2" else {}
-    return range(page.size(fewer.get(METHODS[label].solver, 5), 1))
-
-
 def table_4(page: Page) -> None:
     """Tabulate both measures beside the published figures."""
     names, accuracies = page.size(DATA, ["planted"]), {}
@@ -105,12 +100,10 @@ def table_4(page: Page) -> None:
     def information_row(label: str) -> list[str]:
         cells, published = [], dict(zip(DATA, METHODS[label].published, strict=False))
         for name in names:
-            runs = np.array([score(page, name, label, seed) for seed in seeds(page, name, label)])
-            cell = accuracies[label, name] = "–"
-            if len(runs):
-                information, matched = runs.T
-                cell = f"{information.mean():.3f}" + f" ± {information.std():.3f}" * (len(runs) > 1)
-                accuracies[label, name] = f"{matched.mean():.3f}"
+            runs = [score(page, name, label, seed) for seed in range(page.size(5, 1))]
+            information, matched = np.transpose(runs)
+            accuracies[label, name] = f"{matched.mean():.3f}"
+            cell = f"{information.mean():.3f} ± {information.std():.3f}"
             cells.append(cell + (f" ({published[name]:.3f})" if name in published else ""))
         return [label, *cells]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import mfkit
 from examples import datasets
-from examples.papers.page import Page, budget
+from examples.papers.page import Page, budget, resumable
 from mfkit import L1, ReLUFactorization
 from mfkit.core import Array
 from mfkit_relu import aapb, apb
@@ -99,6 +99,7 @@ def run(
     return Curve(result.relative_error, times, errors)
 
 
+@resumable
 def measure(page: Page, name: str, rank: int, solver: str, penalty: str, **options: Any) -> Curve:
     """Run one solver on one row of Table 6, under the penalty "η" or "η/λ"."""
     step = STEP_PER_RANK[name] * rank
