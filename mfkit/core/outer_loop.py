@@ -10,6 +10,9 @@ from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.support.options import Part
 
+# The share of a run's iterations or seconds that a schedule may take.
+_SCHEDULE_SHARE = 0.7
+
 
 class Budget(NamedTuple):
     """The limits of a run, for an outer loop that follows a schedule.
@@ -30,6 +33,25 @@ class Budget(NamedTuple):
 
     max_iter: float
     max_time: float
+
+    def progress(self, steps: int, count: int, seconds: float) -> float:
+        """Return how far along a schedule should be, where 1 or more means that it has ended.
+
+        A schedule is hurried so that it ends within 70% of the run's iterations and seconds.
+
+        Parameters
+        ----------
+        steps : int
+            How many iterations the schedule takes when it is not hurried.
+        count : int
+            How many of them have begun.
+        seconds : float
+            How long they have taken.
+        """
+        return max(
+            count / min(steps, _SCHEDULE_SHARE * self.max_iter),
+            seconds / (_SCHEDULE_SHARE * self.max_time),
+        )
 
 
 class OuterLoop(Part, ABC):

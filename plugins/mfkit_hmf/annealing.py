@@ -1,8 +1,10 @@
 """A way past the local minima of sources that have few known entries."""
 
 import collections
+import itertools
 import math
 import statistics
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,8 +20,7 @@ from mfkit_hmf.exact import ExactAlternating, sweep, sweep_own
 # The penalty falls geometrically between these shares of the curvature, in this many sweeps.
 _FIRST, _LAST, _SWEEPS = 0.2, 1e-7, 100
 _MOMENTUM = 0.5
-# A run of fewer iterations would end while the penalty still swamps the fit.
-_FEWEST_ITERATIONS = 20
+_UNLIMITED = Budget(math.inf, math.inf)
 # A start is crude if one plain sweep explains this share of the data's sum of squares in addition.
 _CRUDE = 0.01
 # A source is stuck if its relative loss is this many times that of the median source.
@@ -44,11 +45,11 @@ class Annealed(Wrapper):
     under a nuclear-norm penalty that falls geometrically. Then each source that still fits far
     worse than the median one does the same from a random start, beside fixed shared components,
     and keeps the better result. Each round of such restarts counts as one iteration. A start that
-    is already close to a solution, or a run of under 20 iterations, goes straight to `loop`.
+    is already close to a solution goes straight to `loop`.
 
     `"auto"` uses this for the squared loss without `l2`, where a source with gaps has fewer than
-    four known entries for each of its own unknowns. A run that ends within the first iterations
-    returns a fit that the penalty still shrinks.
+    four known entries for each of its own unknowns. In a short run the penalty fades faster, so
+    that it is gone within 70% of `max_iter` or `max_time`.
 
     Parameters
     ----------
@@ -77,9 +78,8 @@ class Annealed(Wrapper):
             raise UnsupportedError("Annealed needs every source in memory, so not on Dask.")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        prelude = _prelude(cast(HeterogeneousFactorization, problem), point)
-        is_short = budget.max_iter < _FEWEST_ITERATIONS
-        return _State(self.loop.init(problem, point, budget), None if is_short else prelude)
+        prelude = _prelude(cast(HeterogeneousFactorization, problem), point, budget)
+        return _State(self.loop.init(problem, point, budget), prelude)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         if state.prelude is not None and (new := next(state.prelude, None)) is not None:
@@ -106,21 +106,24 @@ def is_scarce(problem: HeterogeneousFactorization) -> bool:
     return False
 
 
-def _prelude(problem: HeterogeneousFactorization, start: Point) -> Iterator[Point]:
+def _prelude(problem: HeterogeneousFactorization, start: Point, budget: Budget) -> Iterator[Point]:
     before, after = (problem.evaluate(x).relative_error for x in (start, sweep(problem, start)))
     if before**2 - after**2 > _CRUDE:
-        annealed = yield from _annealing(partial(sweep, problem), start)
+        annealed = yield from _annealing(partial(sweep, problem), start, budget)
         yield from _restarts(problem, annealed)
 
 
 def _annealing(
-    step: Callable[[Point, float], Point], start: Point
+    step: Callable[[Point, float], Point], start: Point, budget: Budget = _UNLIMITED
 ) -> Generator[Point, None, Point]:
     """Yield the point after each sweep, and return the last."""
-    point = ahead = start
-    for shrinkage in np.geomspace(_FIRST, _LAST, _SWEEPS).tolist():
-        previous, point = point, step(ahead, shrinkage)
+    point, ahead, began = start, start, time.perf_counter()
+    for count in itertools.count(1):
+        progress = min(budget.progress(_SWEEPS, count, time.perf_counter() - began), 1.0)
+        previous, point = point, step(ahead, _FIRST * (_LAST / _FIRST) ** progress)
         yield point
+        if progress == 1:
+            break
         pairs = zip(point.values, previous.values, strict=True)
         ahead = point if previous is start else Point(x + _MOMENTUM * (x - y) for x, y in pairs)
     return point

@@ -19,8 +19,6 @@ from mfkit.core import (
 )
 from mfkit_standard.exchange import exchanged, suits_exchanges
 
-# The share of a run's iterations or seconds that the schedule may take.
-_SHARE = 0.7
 # How often, in iterations, the relaxed point is turned into a feasible one to report.
 _REPORT_EVERY = 8
 # A start that one step improves by less than this fraction is taken to be a solution already.
@@ -125,10 +123,7 @@ class Continuation(Wrapper):
         if state.relaxed is None and state.best is None:
             return self._final.step(problem, point, state.final)
         state.count += 1
-        progress = max(
-            state.count / min(self.steps, _SHARE * state.budget.max_iter),
-            (time.perf_counter() - state.began) / (_SHARE * state.budget.max_time),
-        )
+        progress = state.budget.progress(self.steps, state.count, time.perf_counter() - state.began)
         if state.relaxed is not None:
             tightness = progress / (1 - self.search) if state.searched else progress
             point = self._tighten(tightness, problem, point, state.relaxed, state)

@@ -230,3 +230,11 @@ def test_a_short_run_on_scarce_sources_improves_on_its_start():
     result = mfkit.solve(problem, seed=0, max_iter=2)
     assert "Annealed" in result.solver
     assert result.objective < 0.5 * result.history.objective[0]
+
+
+@pytest.mark.parametrize("max_iter", [10, 20, 50])
+def test_the_penalty_has_faded_by_the_end_of_a_short_run(max_iter):
+    problem = HeterogeneousFactorization(planted_sources(missing=0.3, noise=0.01)[0], 2)
+    short, long = (mfkit.solve(problem, seed=0, max_iter=count) for count in (max_iter, 1000))
+    assert short.solver.startswith("Annealed")
+    assert short.objective < 1.1 * long.objective
