@@ -100,10 +100,9 @@ def missing_entries(page):
         return baseline(page, method, planted.sources, 3, 3, seed)
 
     def cell(method, share):
-        runs = 1 if method.startswith("robust") else seeds  # it takes two SVDs of every source
-        cases = [Planted(count, share, seed) for seed in range(runs)]
+        cases = [Planted(count, share, seed) for seed in range(seeds)]
         errors = [x.subspace_error(factors(method, x, seed)) for seed, x in enumerate(cases)]
-        return f"{np.mean(errors):.2g}" + f" ± {np.std(errors):.1g}" * (len(errors) > 1)
+        return f"{np.mean(errors):.2g} ± {np.std(errors):.1g}"
 
     def rows():
         for method in [*BASELINES, "HMF", "`auto`"]:

@@ -77,6 +77,13 @@ def separation(estimates, background, foreground):
     return cells
 
 
+def informed_parts(frames, background, rank):
+    """Split the complete frames into their part along the background's components, and the rest."""
+    components = np.linalg.svd(as_sources(background[None])[0], full_matrices=False)[2][:rank]
+    shared = as_sources(frames) @ components.T @ components
+    return shared, as_sources(frames) - shared
+
+
 def video(page):
     """Table 3 and Figure 2."""
     (frames, background), random = footage(page), np.random.default_rng(0)
@@ -85,28 +92,29 @@ def video(page):
 
     def solve(sources, solver="auto", l2=0.0, **options):
         problem = mfkit.HeterogeneousFactorization(sources, ranks[0], unique_rank=ranks[1], l2=l2)
-        return mfkit.solve(problem, solver, seed=0, **options).factors
+        return parts(mfkit.solve(problem, solver, seed=0, **options).factors)
 
     hidden = random.random(sources.shape) < 0.1
 
     def held_out_error(l2):
-        factors = solve(np.where(hidden, np.nan, sources), l2=l2, max_iter=10)
-        return np.nanmean((sum(parts(factors)) - sources)[hidden] ** 2)
+        fitted = sum(solve(np.where(hidden, np.nan, sources), l2=l2, max_iter=10))
+        return np.nanmean((fitted - sources)[hidden] ** 2)
 
-    def row(name, factors, method=None):
-        found[name] = [as_frames(part, background.shape) for part in parts(factors)]
+    def row(name, two_parts, method=None):
+        found[name] = [as_frames(part, background.shape) for part in two_parts]
         own = separation(found[name], background, frames - background)
         published = PUBLISHED.get(method or name, [None] * 4)
         return name, *(f"{a} ({b})" if b else a for a, b in zip(own, published, strict=True))
 
     def rows():
+        yield row("with the truth known", informed_parts(frames, background, ranks[0]))
         for method in BASELINES:
-            yield row(method, baseline(page, method, sources, *ranks, seed=0))
+            yield row(method, parts(baseline(page, method, sources, *ranks, seed=0)))
         gradient = solve(sources, "hmf", init="random", max_iter=page.size(1000, 30))
         yield row("`hmf`", gradient, "HMF")
-        yield row("`auto`", solve(sources, max_iter=30))
+        yield row("`auto`", solve(sources, max_iter=page.size(100, 30)))
         l2 = min(page.size([0.03, 0.1, 0.3, 1.0], [0.01, 0.1]), key=held_out_error)
-        yield row(f"`auto` with `l2={l2}`", solve(sources, l2=l2, max_iter=30))
+        yield row(f"`auto` with `l2={l2}`", solve(sources, l2=l2, max_iter=page.size(100, 30)))
 
     page.table("video", ["method", "BMSE", "BPSNR", "FMSE", "FPSNR"], rows())
     page.picture(draw_frames(seen, *list(found.values())[-1]), "escalator")

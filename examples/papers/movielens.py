@@ -111,7 +111,7 @@ def autoencoders(page):
         ("`HeterogeneousAutoencoder`", own, "0.8800"),
     ]
     compare(page, "autoencoders", movies, models)
-    embeddings = {"pooled": pooled.embeddings, "autoencoder": own.embeddings}
+    embeddings = {"pooled": pooled.embeddings, "heterogeneous": own.embeddings}
     page.picture(draw(movies, embeddings, page.size(1000, 250)), "embeddings")
 
 

@@ -45,6 +45,13 @@ def test_the_penalized_fit_has_a_better_background_than_jive():
     assert list(table.values())[-1][0] < table["JIVE"][0] / 3
 
 
+def test_frames_that_are_all_background_have_no_informed_unique_part():
+    background = np.outer(np.arange(14.0), np.arange(21.0))
+    shared, unique = hmf_cases.informed_parts(np.stack([background] * 2), background, 4)
+    np.testing.assert_allclose(hmf_cases.as_frames(shared, (14, 21))[1], background, atol=1e-9)
+    assert np.abs(unique).max() < 1e-9
+
+
 def test_a_frame_becomes_a_column_for_each_patch_and_comes_back():
     frames = np.arange(2 * 14 * 21.0).reshape(2, 14, 21)
     sources = hmf_cases.as_sources(frames)
