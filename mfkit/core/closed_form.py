@@ -43,6 +43,11 @@ class ClosedForm(NamedTuple):
     l0: float = 0.0
     keep: int | None = None
 
+    @property
+    def is_ridge(self) -> bool:
+        """Whether there is no term but `l2`, which may be zero."""
+        return self == ClosedForm(l2=self.l2)
+
     def plus(self, other: "ClosedForm") -> "ClosedForm":
         """Return the form of the sum of two regularizers.
 

@@ -9,7 +9,6 @@ import numpy as np
 from mfkit.core import (
     Array,
     Block,
-    ClosedForm,
     ConflictError,
     Loss,
     Model,
@@ -102,4 +101,4 @@ def _multiplier(shared: Array, scores: Array, l2: float) -> Array:
 def ridge_of(block: Block) -> float | None:
     """Return the strength of a block's `L2`, 0 if it is free, or None if it has another term."""
     form = block.closed_form
-    return form.l2 if form and form == ClosedForm(l2=form.l2) and not block.smooth else None
+    return form.l2 if form and form.is_ridge and not block.smooth else None

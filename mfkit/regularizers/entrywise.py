@@ -51,7 +51,7 @@ class _Entrywise(Regularizer):
             if total.low > total.high:
                 raise ValueError(f"no number satisfies both {self!r} and {rest!r}.")
             return total.shrink
-        if form == ClosedForm(l2=form.l2):  # L2 merges with the quadratic term of any other prox
+        if form.is_ridge:  # L2 merges with the quadratic term of any other prox
             return lambda x, step: rest.prox(form.shrink(x, step), step / (1 + step * form.l2))
         # A convex function of one number is least on an interval at its own minimiser, clipped.
         if form == ClosedForm(form.low, form.high) and rest.convex and rest.separable == "entry":

@@ -9,7 +9,6 @@ import numpy as np
 from mfkit.core import (
     Array,
     Budget,
-    ClosedForm,
     Point,
     Problem,
     Trait,
@@ -80,7 +79,7 @@ def can_balance(problem: Problem) -> bool:
     return all(
         (form := block.closed_form) is not None
         and form.l2 > 0
-        and form == ClosedForm(l2=form.l2)
+        and form.is_ridge
         and not block.pinned
         and block.smooth is None
         for block in problem.blocks

@@ -21,7 +21,6 @@ from mfkit.compiled import (
 from mfkit.core import (
     Array,
     Block,
-    ClosedForm,
     Listed,
     Model,
     Problem,
@@ -85,7 +84,7 @@ class ListedConjugateGradient(Update):
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         form = block.closed_form
-        return form is not None and form.l2 > 0 and form == ClosedForm(l2=form.l2)
+        return form is not None and form.l2 > 0 and form.is_ridge
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         listed = model.listed(x)

@@ -8,7 +8,6 @@ import numpy as np
 from mfkit.core import (
     Array,
     Block,
-    ClosedForm,
     Model,
     Point,
     Problem,
@@ -118,7 +117,7 @@ def _improved(problem: Problem, point: Point, index: int) -> Array:
 def _minimized(block: Block, model: Model, x: Array) -> Array:
     """Minimise the model's majorizer: exactly under `L2` or no regularizer, and else roughly."""
     form = block.closed_form
-    if form is None or form != ClosedForm(l2=form.l2):
+    if form is None or not form.is_ridge:
         return _descended(block, model.quadratic(x), x)
 
     def solved(strip: QuadraticModel, at: slice) -> Array:
