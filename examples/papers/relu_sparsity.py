@@ -37,8 +37,8 @@ COLUMNS = {
     "η/λ": ["aapb", "apb, inferred", "aapb, inferred", "auto"],
 }
 _COLORS = [*PRINTED, "apb, inferred", "aapb, inferred", "aapb, backtracking", "auto"]
-#: The rows on which the inference is checked, and with how many seeds.
-SEEDED = [("netz4504_dual", rank, 5) for rank in (10, 15, 20)]
+#: The rows on which the inference is checked, and with how many seeds: those of the two graphs.
+SEEDED = [(name, rank, 5) for name, rank in PUBLISHED if name != "mnist_5k"]
 
 
 class Curve(NamedTuple):
