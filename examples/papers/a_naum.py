@@ -41,8 +41,8 @@ PUBLISHED = {
         2.0: (46509, 45449),
     },
 }
-#: How many runs are averaged. The paper has five everywhere.
-TABLE_SEEDS, FIGURE_SEEDS = 1, 5
+#: How many runs are averaged, as in the paper.
+SEEDS = 5
 
 
 class Run(NamedTuple):
@@ -91,7 +91,7 @@ def run(page, name, solver, rank, seed, *, alpha=0.6, noise=0.001, coupling=1, s
 
 def table_1(page):
     def cells(solver, **settings):
-        seeds = range(page.size(TABLE_SEEDS, 1))
+        seeds = range(page.size(SEEDS, 1))
         runs = [run(page, "ORL", solver, 5, seed, **settings) for seed in seeds]
         ends = [(len(each.relobjs), each.relobjs[-1], each.seconds[-1]) for each in runs]
         iterations, relobj, seconds = np.mean(ends, axis=0)
@@ -123,7 +123,7 @@ def mean_run(runs):
 
 def race(page, axes, title, name, rank, **settings):
     """Draw each solver's mean relobj against time. Return the means and the cell under `TIMES`."""
-    seeds = range(page.size(FIGURE_SEEDS, 1))
+    seeds = range(page.size(SEEDS, 1))
     means = {
         solver: mean_run([run(page, name, solver, rank, seed, **settings) for seed in seeds])
         for solver in SOLVERS
