@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import mfkit
 from examples import datasets
-from examples.papers.curves import traced
+from examples.papers.curves import mean_at, traced
 from examples.papers.page import regenerate, resumable
 from mfkit_naum import a_naum, m_naum
 
@@ -117,8 +117,8 @@ def mean_run(runs):
     """Return the mean of several runs, from when each has a value. One that has ended stays put."""
     seconds = np.unique(np.concatenate([each.seconds for each in runs]))
     seconds = seconds[seconds >= max(each.seconds[0] for each in runs)]
-    relobjs = [each.relobjs[np.searchsorted(each.seconds, seconds, "right") - 1] for each in runs]
-    return Run(np.mean(relobjs, axis=0), seconds, np.mean([each.gap for each in runs]))
+    relobjs = mean_at([(each.seconds, each.relobjs) for each in runs], seconds)
+    return Run(relobjs, seconds, np.mean([each.gap for each in runs]))
 
 
 def race(page, axes, title, name, rank, **settings):

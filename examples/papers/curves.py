@@ -1,4 +1,4 @@
-"""Curves of a solve against processor time, for the two papers on symmetric factorization."""
+"""Curves of a solve against processor time."""
 
 import time
 from typing import Any, NamedTuple
@@ -33,3 +33,12 @@ def traced(problem, solver, measure, seconds=np.inf, stop=None, **options) -> Cu
 
     result = mfkit.solve(problem, solver, callback=record, **{"max_iter": 10**7} | options)
     return Curve(np.array(values), np.array(times), result)
+
+
+def mean_at(curves, seconds):
+    """Return the mean of several (times, values) after so many seconds.
+
+    Each curve counts with the last value that it had by then, also after it has ended.
+    """
+    at = [values[np.searchsorted(times, seconds, "right") - 1] for times, values in curves]
+    return np.mean(at, axis=0)

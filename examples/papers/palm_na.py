@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import mfkit
 from examples import datasets
 from examples.baselines import mfkit_baselines
+from examples.papers.curves import mean_at
 from examples.papers.page import Page, budget, regenerate, resumable
 from mfkit import NonNegative, TopK
 from mfkit_standard import Continuation, Extrapolated, fastest_sweep
@@ -42,7 +43,6 @@ class Run(NamedTuple):
 
     seconds: np.ndarray
     errors: np.ndarray
-    out_of_time: bool
     parts: np.ndarray
 
 
@@ -83,7 +83,7 @@ def timed_run(page, fraction, solver, limit, seed):
     assert min(left.min(), right.min()) >= 0
     assert np.count_nonzero(left, axis=0).max() <= round(fraction * len(left))
     assert math.isclose(errors[-1], np.linalg.norm(images(name) - left @ right), rel_tol=1e-6)
-    return Run(np.array(seconds), errors, result.status == mfkit.Status.CALLBACK, left)
+    return Run(np.array(seconds), errors, left)
 
 
 def runs(page, solver, fraction):
@@ -95,8 +95,7 @@ def runs(page, solver, fraction):
 
 def mean_error(several, seconds):
     """Return the mean error after so many seconds. A run that has ended keeps its last error."""
-    at = [run.errors[np.searchsorted(run.seconds, seconds, "right") - 1] for run in several]
-    return np.mean(at, axis=0)
+    return mean_at([(run.seconds, run.errors) for run in several], seconds)
 
 
 def tables(page: Page):
@@ -104,11 +103,7 @@ def tables(page: Page):
 
     def row(solver, fraction):
         several = runs(page, solver, fraction)
-        known_until = min((r.seconds[-1] for r in several if r.out_of_time), default=math.inf)
-        cells = [
-            f"{mean_error(several, seconds):.4f}" if seconds <= known_until else "–"
-            for seconds in PAPER_SECONDS
-        ]
+        cells = [f"{error:.4f}" for error in mean_error(several, PAPER_SECONDS)]
         if published := PUBLISHED[fraction].get(solver):
             cells = [
                 f"{ours} ({theirs:.4f})" for ours, theirs in zip(cells, published, strict=True)

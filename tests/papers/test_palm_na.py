@@ -35,8 +35,8 @@ def test_the_baselines_are_found_by_name_only_once_registered():
 
 
 def test_a_run_counts_with_the_error_that_it_had_reached_by_then():
-    short = palm_na.Run(np.array([0, 1.0]), np.array([8.0, 4.0]), False, None)
-    long = palm_na.Run(np.array([0, 2.0, 4.0]), np.array([8.0, 2.0, 0.0]), True, None)
+    short = palm_na.Run(np.array([0, 1.0]), np.array([8.0, 4.0]), None)
+    long = palm_na.Run(np.array([0, 2.0, 4.0]), np.array([8.0, 2.0, 0.0]), None)
     assert palm_na.mean_error([short, long], [0.5, 1, 3, 4]).tolist() == [8, 6, 3, 2]
 
 
