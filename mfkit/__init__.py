@@ -3,13 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mfkit.analysis.selection import restarts, select_rank
 from mfkit.core import Alternating, FitWarning, Loss, Regularizer, hookimpl
 from mfkit.core.discovery.registry import available, get, register
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Observed
 from mfkit.data.sparse_weights import SparseWeights
-from mfkit.earlier_releases import install as _install_moved_modules
+from mfkit.legacy.modules import install as _install_moved_modules
 from mfkit.problems import (
     CoupledFactorization,
     CustomProblem,
@@ -36,7 +37,6 @@ from mfkit.regularizers import (
     TopK,
     UnitBall,
 )
-from mfkit.selection import restarts, select_rank
 from mfkit.storage import Snapshot, load, save
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ _SUBMODULES = ("compiled", "losses", "manifolds", "plot", "starts", "testing")
 
 def __getattr__(name: str) -> Any:
     """Load on first use what needs a library that is slow to import, such as scikit-learn."""
-    if name in _SUBMODULES:
+    if name in _SUBMODULES or name == "selection":  # `legacy` finds where that one has moved
         return importlib.import_module(f"mfkit.{name}")
     if name in __all__:
         return getattr(importlib.import_module("mfkit.estimators"), name)

@@ -1,9 +1,9 @@
 """What a plugin needs to write compiled kernels. Importing this module loads numba."""
 
 from mfkit.support.arrays import aligned
-from mfkit.support.elementary import exp, log, log1p
-from mfkit.support.kernels import inline, kernel
-from mfkit.support.lanes import (
+from mfkit.support.jit.elementary import exp, log, log1p
+from mfkit.support.jit.kernels import inline, kernel
+from mfkit.support.jit.lanes import (
     Width,
     add_product,
     add_scaled,

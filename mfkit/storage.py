@@ -17,8 +17,8 @@ from mfkit.core import Array, check_count
 from mfkit.core.run.driver import State
 from mfkit.core.run.result import History, Result, Status, named_factors
 from mfkit.problems import SymmetricResult
-from mfkit.problems.autoencoder import Parameters
-from mfkit.problems.heterogeneous import HeterogeneousFactors
+from mfkit.problems.network.autoencoder import Parameters
+from mfkit.problems.sources.heterogeneous import HeterogeneousFactors
 from mfkit.problems.two_factor import Factors
 
 FORMAT = 2

@@ -9,14 +9,14 @@ from mfkit.core.discovery.registry import for_role, resolve
 from mfkit.core.discovery.roles import Role
 from mfkit.core.initializer import Initializer
 from mfkit.core.line_search import LineSearch, Sweep
-from mfkit.core.listed import Listed
 from mfkit.core.loss import Loss
-from mfkit.core.model import MatrixNorm, Model, QuadraticModel
+from mfkit.core.models.listed import Listed
+from mfkit.core.models.model import MatrixNorm, Model, QuadraticModel
+from mfkit.core.models.two_sided import TwoSidedModel
 from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.regularizer import Free, Regularizer
-from mfkit.core.two_sided import TwoSidedModel
 from mfkit.core.update import FirstOf, Update
 from mfkit.support.arrays import Array, epsilon, inner, norm
 from mfkit.support.deprecation import deprecated_names

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from mfkit.core.model import Model
+from mfkit.core.models.model import Model
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.support.options import Part

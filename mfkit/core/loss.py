@@ -12,7 +12,7 @@ import numpy as np
 from mfkit.core.discovery import registry
 from mfkit.support.arrays import Array, inner
 from mfkit.support.errors import PartError, call_part
-from mfkit.support.formulas import entrywise
+from mfkit.support.jit.formulas import entrywise
 from mfkit.support.options import Part
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mfkit.core.block import Block
-from mfkit.core.derived_models import Penalized
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
-from mfkit.core.model import Model
+from mfkit.core.models.combinators import Penalized
+from mfkit.core.models.model import Model
 from mfkit.core.point import Point
 from mfkit.support.arrays import Array
 from mfkit.support.errors import UnsupportedError

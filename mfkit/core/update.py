@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from mfkit.core.block import Block
 from mfkit.core.discovery import registry
 from mfkit.core.discovery.matching import Trait, missing_traits
-from mfkit.core.model import Model
+from mfkit.core.models.model import Model
 from mfkit.core.problem import Problem
 from mfkit.support.arrays import Array
 from mfkit.support.errors import UnsupportedError

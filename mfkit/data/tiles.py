@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mfkit.data.thin import product, times
+from mfkit.data.kernels.thin import product, times
 from mfkit.support.arrays import Array
 from mfkit.support.deprecation import renamed_members
 
@@ -203,7 +203,7 @@ class DenseTile(Tile):
         return times(other, entries if self._flipped else entries.T)
 
     def grams(self, entries: Array | None, other: Array) -> Array:
-        from mfkit.data._gram_kernels import dense_grams
+        from mfkit.data.kernels._gram_kernels import dense_grams
 
         weights = self.weighted(entries)
         return dense_grams(weights.T if self._flipped else weights, other)

@@ -2,12 +2,12 @@
 
 from mfkit.estimators.assignment import assign
 from mfkit.estimators.autoencoder import HeterogeneousAutoencoder
-from mfkit.estimators.completion import MatrixCompletion
 from mfkit.estimators.functional import non_negative_factorization
 from mfkit.estimators.heterogeneous import HeterogeneousMF
-from mfkit.estimators.implicit import ImplicitFeedback
 from mfkit.estimators.minibatch import MiniBatchNMF
 from mfkit.estimators.nmf import NMF
+from mfkit.estimators.recommenders.completion import MatrixCompletion
+from mfkit.estimators.recommenders.implicit import ImplicitFeedback
 from mfkit.estimators.relu import ReLUDecomposition
 from mfkit.estimators.symmetric import SymmetricNMF
 from mfkit.estimators.unmixing import MinVolumeNMF

@@ -11,7 +11,7 @@ from mfkit.data import Data
 from mfkit.data.build import map_entries
 from mfkit.data.sources import warn_of_empty_source_lines
 from mfkit.estimators.sources import SourcesEstimator
-from mfkit.problems.autoencoder import Architecture, Autoencoding
+from mfkit.problems.network.autoencoder import Architecture, Autoencoding
 
 
 class HeterogeneousAutoencoder(SourcesEstimator):

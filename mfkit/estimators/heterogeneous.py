@@ -13,7 +13,12 @@ from mfkit.core.run.solve import solve
 from mfkit.data import Data
 from mfkit.data.build import as_arguments
 from mfkit.estimators.coding import encode
-from mfkit.estimators.offsets import USUAL_PRIOR, estimate_offsets, less_offsets, row_offsets
+from mfkit.estimators.recommenders.offsets import (
+    USUAL_PRIOR,
+    estimate_offsets,
+    less_offsets,
+    row_offsets,
+)
 from mfkit.estimators.sources import SourcesEstimator
 from mfkit.fits import fit_for
 from mfkit.losses import Squared

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from mfkit.analysis.holdout import predict
+from mfkit.analysis.selection import restarts
 from mfkit.core import Array, Loss, Regularizer, check_choice, check_count, check_number
 from mfkit.core.block import as_regularizer
 from mfkit.core.discovery import registry
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_dense, check_domain
-from mfkit.data.holdout import predict
 from mfkit.data.intake.checks import check_factors_fit
 from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.estimators.base import Decomposition
@@ -23,7 +24,6 @@ from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import ElasticNet, NonNegative
-from mfkit.selection import restarts
 
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 

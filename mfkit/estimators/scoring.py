@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mfkit.analysis.holdout import hold_out, known_entries
 from mfkit.core import Array, Loss
 from mfkit.data import Data
-from mfkit.data.holdout import hold_out, known_entries
 from mfkit.support.errors import ignoring
 
 _HIDDEN_SHARE = 0.2

@@ -10,12 +10,12 @@ from sklearn.base import ClusterMixin
 from mfkit.core import check_choice, check_count
 from mfkit.core.discovery import registry
 from mfkit.data import as_data
-from mfkit.data.graphs import as_affinity, neighbor_graph, normalized
 from mfkit.data.intake.tables import Table
 from mfkit.data.labels import Labels
 from mfkit.estimators.base import Estimator
 from mfkit.problems import SymmetricFactorization
 from mfkit.regularizers import NonNegative
+from mfkit.regularizers.neighbours import as_affinity, neighbor_graph, normalized
 from mfkit.support.errors import warn
 
 # In the default graph a sample has one neighbour for every 13 samples of an average cluster, within

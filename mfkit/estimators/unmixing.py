@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mfkit.analysis.holdout import known_entries, predict
 from mfkit.core import Array, Role, check_choice, check_count, check_number
 from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, Observed, as_data, leading_singular_triples
 from mfkit.data.build import map_entries
-from mfkit.data.holdout import known_entries, predict
 from mfkit.estimators.base import Decomposition
 from mfkit.estimators.coding import encode
 from mfkit.problems import Factorization

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from mfkit.core import Array
-from mfkit.support.elementary import log
-from mfkit.support.kernels import inline, kernel
+from mfkit.support.jit.elementary import log
+from mfkit.support.jit.kernels import inline, kernel
 
 _RUN = 384
 # One logarithm is taken for the product of 1 + mean/dispersion over this many rows.

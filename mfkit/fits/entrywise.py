@@ -19,7 +19,7 @@ from mfkit.core import (
     QuadraticModel,
     inner,
 )
-from mfkit.core.model import Improve
+from mfkit.core.models.model import Improve
 from mfkit.data import Data
 from mfkit.data.base import Job
 from mfkit.data.intake.checks import check_label_order

@@ -17,7 +17,7 @@ from mfkit.data import Tile
 from mfkit.data.base import Job
 from mfkit.losses import BetaDivergence, Huber, Logistic, Squared
 from mfkit.support.errors import call_part
-from mfkit.support.formulas import entrywise
+from mfkit.support.jit.formulas import entrywise
 
 # Where the second derivative is small or negative, Newton's quadratic uses this share of the
 # majorizer's curvature instead.
@@ -44,7 +44,7 @@ def guarded(
 
 @functools.cache
 def _kernels() -> Any:
-    from mfkit.fits import _kernels  # brings numba, which is slow to import
+    from mfkit.losses import _kernels  # brings numba, which is slow to import
 
     return _kernels
 

@@ -18,7 +18,7 @@ from mfkit.core import (
     epsilon,
     inner,
 )
-from mfkit.core.model import Improve
+from mfkit.core.models.model import Improve
 from mfkit.data import Data, Tile
 from mfkit.data.base import EVEN_SHARE
 from mfkit.fits.entrywise import EntrywiseFit

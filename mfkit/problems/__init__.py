@@ -1,13 +1,13 @@
 """The problems: what is minimised."""
 
-from mfkit.problems.autoencoder import Autoencoding
-from mfkit.problems.batch import Batch, Stack
 from mfkit.problems.coupled import CoupledFactorization
 from mfkit.problems.custom import CustomProblem
 from mfkit.problems.factorization import Factorization
-from mfkit.problems.heterogeneous import HeterogeneousFactorization
+from mfkit.problems.network.autoencoder import Autoencoding
 from mfkit.problems.relu import ReLUFactorization
-from mfkit.problems.source import Local, Source
+from mfkit.problems.sources.batch import Batch, Stack
+from mfkit.problems.sources.heterogeneous import HeterogeneousFactorization
+from mfkit.problems.sources.source import Local, Source
 from mfkit.problems.sparse_least_squares import SparseLeastSquares
 from mfkit.problems.symmetric import SymmetricFactorization, SymmetricResult
 from mfkit.problems.terms.expressions import Factor

@@ -27,7 +27,7 @@ class _Rectified(Loss):
         return costs
 
     def derivative(self, observed: Array, predicted: Array) -> Array:
-        from mfkit.problems import _relu_kernels
+        from mfkit.losses import _relu_kernels
 
         out = np.empty(predicted.shape, predicted.dtype)
         _relu_kernels.residual(observed.ravel(), predicted.ravel(), out.ravel())
@@ -42,7 +42,7 @@ class _Rectified(Loss):
     def totals(
         self, observed: Array, predicted: Array, weights: Array | None
     ) -> tuple[float, float]:
-        from mfkit.problems import _relu_kernels
+        from mfkit.losses import _relu_kernels
 
         if weights is not None:
             return super().totals(observed, predicted, weights)

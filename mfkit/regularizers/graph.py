@@ -8,7 +8,7 @@ import scipy.sparse
 
 from mfkit.core.regularizer import Regularizer
 from mfkit.data import Data, as_data
-from mfkit.data.graphs import as_affinity, neighbor_graph
+from mfkit.regularizers.neighbours import as_affinity, neighbor_graph
 from mfkit.support.arrays import Array, inner
 from mfkit.support.options import check_number
 

@@ -6,32 +6,33 @@ These are the algorithms that belong to none of the five papers. The papers' plu
 import functools
 
 from mfkit.core import Alternating, Factories, OuterLoop, Problem, Role, checks_keywords, hookimpl
-from mfkit_standard.accelerated import AcceleratedGradient
-from mfkit_standard.admm import ADMM
-from mfkit_standard.anls import ANLS
-from mfkit_standard.backtracking import Backtracking
-from mfkit_standard.balance import Balanced
+from mfkit_standard import legacy as legacy
 from mfkit_standard.coding import coding
-from mfkit_standard.conjugate import ListedConjugateGradient
-from mfkit_standard.continuation import Continuation
-from mfkit_standard.default import fastest, fastest_sweep, without_prox
-from mfkit_standard.extrapolation import Extrapolated, Momentum
-from mfkit_standard.greedy import GreedyCoordinates
-from mfkit_standard.hals import HALS
-from mfkit_standard.manifold_steps import ManifoldProxGradient
-from mfkit_standard.multiplicative import Multiplicative
+from mfkit_standard.loops.backtracking import Backtracking
+from mfkit_standard.loops.balance import Balanced
+from mfkit_standard.loops.continuation import Continuation
+from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
+from mfkit_standard.loops.slack import Slack
 from mfkit_standard.online import Online
-from mfkit_standard.pairwise import PairwiseCoordinates
-from mfkit_standard.prox_gradient import ProxGradient
-from mfkit_standard.riemannian import (
+from mfkit_standard.plan import fastest, fastest_sweep, without_prox
+from mfkit_standard.updates.accelerated import AcceleratedGradient
+from mfkit_standard.updates.admm import ADMM
+from mfkit_standard.updates.anls import ANLS
+from mfkit_standard.updates.greedy import GreedyCoordinates
+from mfkit_standard.updates.hals import HALS
+from mfkit_standard.updates.listed import ListedConjugateGradient
+from mfkit_standard.updates.manifold_steps import ManifoldProxGradient
+from mfkit_standard.updates.multiplicative import Multiplicative
+from mfkit_standard.updates.pairwise import PairwiseCoordinates
+from mfkit_standard.updates.prox_gradient import ProxGradient
+from mfkit_standard.updates.riemannian import (
     Riemannian,
     is_smooth_on_its_manifold,
     natural_length,
     restricted_problem,
 )
-from mfkit_standard.shortcut import OnSharedGram
-from mfkit_standard.slack import Slack
-from mfkit_standard.stepwise import Stepwise
+from mfkit_standard.updates.shared_gram import OnSharedGram
+from mfkit_standard.updates.stepwise import Stepwise
 
 __all__ = [
     "ADMM",

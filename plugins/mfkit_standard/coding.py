@@ -6,11 +6,11 @@ from typing import Any
 from mfkit.core import Alternating, Array, Block, Model, OuterLoop, Problem, Update
 from mfkit.losses import Squared
 from mfkit.problems import TwoFactorProblem
-from mfkit_standard.anls import ANLS
-from mfkit_standard.continuation import Continuation
-from mfkit_standard.default import fastest
-from mfkit_standard.multiplicative import Multiplicative
-from mfkit_standard.newton import ColumnNewton
+from mfkit_standard.loops.continuation import Continuation
+from mfkit_standard.plan import fastest
+from mfkit_standard.updates.anls import ANLS
+from mfkit_standard.updates.multiplicative import Multiplicative
+from mfkit_standard.updates.newton import ColumnNewton
 
 _WARM_UP_STEPS = 30
 

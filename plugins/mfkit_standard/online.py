@@ -24,11 +24,11 @@ from mfkit.core import (
     epsilon,
 )
 from mfkit.problems import Factorization
-from mfkit_standard.accelerated import AcceleratedGradient
 from mfkit_standard.coding import coding
-from mfkit_standard.default import without_prox
-from mfkit_standard.hals import HALS
-from mfkit_standard.pairwise import PairwiseCoordinates
+from mfkit_standard.plan import without_prox
+from mfkit_standard.updates.accelerated import AcceleratedGradient
+from mfkit_standard.updates.hals import HALS
+from mfkit_standard.updates.pairwise import PairwiseCoordinates
 
 # A batch's solve ends once a step gains less than this share of the objective. First-order steps
 # may just be slow, so for them the limit is a hundredth of that.

@@ -11,7 +11,7 @@ import mfkit
 from helpers import iterates, planted_sources, projector
 from mfkit import FitWarning, HeterogeneousAutoencoder, HeterogeneousMF, Observed
 from mfkit.data import as_data
-from mfkit.problems.autoencoder import Architecture, Autoencoding
+from mfkit.problems.network.autoencoder import Architecture, Autoencoding
 from mfkit_hmf import FederatedAdamW
 
 SOURCES, SHARED, UNIQUE = planted_sources()

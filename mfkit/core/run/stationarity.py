@@ -10,7 +10,7 @@ from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.registry import for_role
 from mfkit.core.discovery.roles import Role
-from mfkit.core.model import Model, QuadraticModel
+from mfkit.core.models.model import Model, QuadraticModel
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.support.arrays import Array, epsilon, inner

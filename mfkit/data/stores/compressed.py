@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from mfkit.data.base import Data
-from mfkit.data.embeddings import embed, panel_width
-from mfkit.data.stores import _kernels
+from mfkit.data.kernels import _sparse_kernels as _kernels
+from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.support.arrays import Array
 from mfkit.support.threads import map_shards, shard_count
 

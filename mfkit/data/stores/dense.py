@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from mfkit.data.base import Data
-from mfkit.data.thin import suits_kernels, times
+from mfkit.data.kernels.thin import suits_kernels, times
 from mfkit.support.arrays import Array
 from mfkit.support.threads import map_shards, split
 

@@ -113,7 +113,7 @@ class MostlyEvenData(_Masked):
         return WeightRule(self.usual, corrections, least, most, (rows, columns))
 
     def weights_patch(self, rows: slice, columns: slice) -> Array:
-        from mfkit.data.stores import _kernels
+        from mfkit.data.kernels import _sparse_kernels as _kernels
 
         patch = np.array(np.broadcast_to(self.usual, self.shape)[rows, columns], order="C")
         arrays = self.exceptions.indptr, self.exceptions.indices, self.exceptions.data

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
-from mfkit.data._gram_kernels import sparse_grams
 from mfkit.data.base import Job, add_up
-from mfkit.data.embeddings import embed, panel_width
-from mfkit.data.stores import _kernels
+from mfkit.data.kernels import _sparse_kernels as _kernels
+from mfkit.data.kernels._gram_kernels import sparse_grams
+from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.tiles import Tile, as_2d
 from mfkit.support.arrays import Array

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mfkit.data.base import Data
-from mfkit.data.embeddings import embed, panel_width
-from mfkit.data.stores import _kernels
+from mfkit.data.kernels import _sparse_kernels as _kernels
+from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.stores.observed import ObservedData
 from mfkit.support.arrays import Array, aligned

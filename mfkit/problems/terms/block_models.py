@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfkit.core import Array, MatrixNorm, Model, Point, QuadraticModel, TwoSidedModel
-from mfkit.core.model import Improve
+from mfkit.core.models.model import Improve
 from mfkit.problems.terms.layout import Dependence, Side
 from mfkit.problems.terms.operands import (
     Diagonal,

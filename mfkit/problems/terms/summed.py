@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfkit.core import Array, MatrixNorm, Model, QuadraticModel, TwoSidedModel
-from mfkit.core.model import Improve
+from mfkit.core.models.model import Improve
 
 Weighted = tuple[float, Model]
 

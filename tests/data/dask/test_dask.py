@@ -18,7 +18,7 @@ from numpy.random import default_rng
 import mfkit
 from helpers import assert_same_factors, nmf, planted, planted_sources
 from mfkit import NonNegative, TopK
-from mfkit.problems.sites import SNAPSHOT_EVERY
+from mfkit.problems.sources.sites import SNAPSHOT_EVERY
 from mfkit_hmf import ExactAlternating
 
 A = planted(40, 30) * (default_rng(10).random((40, 30)) < 0.7)

@@ -8,8 +8,8 @@ from numpy.random import default_rng
 
 import mfkit
 from helpers import planted
+from mfkit.analysis.holdout import held_out_error, hold_out
 from mfkit.data import as_data
-from mfkit.data.holdout import held_out_error, hold_out
 from mfkit.losses import Squared
 
 pytestmark = [

@@ -1,0 +1,1 @@
+"""What follows a fit: hiding entries, choosing a rank, restarts and their consensus."""

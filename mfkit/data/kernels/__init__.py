@@ -1,0 +1,1 @@
+"""The compiled products with the data, and the memory layouts that they read."""

@@ -1,0 +1,1 @@
+"""The estimators for ratings and for clicks, and what serves their recommendations."""

@@ -1,0 +1,1 @@
+"""The heterogeneous autoencoder, which shares only the driver with the other problems."""

@@ -1,0 +1,223 @@
+"""Where the sources of a heterogeneous problem are worked on: here, or on Dask's workers."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeVar, cast
+
+from mfkit.core import Array, Loss, Point, UnsupportedError
+from mfkit.data import Data
+from mfkit.data.dask import cluster
+from mfkit.fits import fit_for
+from mfkit.problems.sources.batch import Stack
+from mfkit.problems.sources.group import Group, Locals
+from mfkit.problems.sources.source import Local, Source
+
+_T = TypeVar("_T")
+#: A method of `Group` that runs some work on the sources of one site.
+_Method = Callable[..., list[Any]]
+
+#: After this many updates the sources' own factors are fetched and sent out afresh. Dask replays
+#: a lost worker's share from that snapshot, and can forget the steps before it.
+SNAPSHOT_EVERY = 20
+_RESTARTED = (
+    "the Dask cluster was restarted during the solve, and the sources' factors are lost with it. "
+    "Solve the problem again; with a Snapshot callback, init=load(path) resumes the run."
+)
+
+
+def _locals(point: Point) -> Locals:
+    """Return the unknowns of each source at `point`."""
+    scores, uniques = point.values[1::2], point.values[2::2]
+    return point.remember(None, Locals, lambda: Locals(map(Local, scores, uniques)))
+
+
+def _point(shared: Array, locals_: Iterable[Local]) -> Point:
+    locals_ = locals_ if isinstance(locals_, Locals) else Locals(locals_)
+    point = Point([shared, *(x for local in locals_ for x in local)])
+    point.remember(None, Locals, lambda: locals_)
+    return point
+
+
+class Sites:
+    """Runs a solver's work beside the sources, which here are all in this process.
+
+    Work is a function. It gets the shared components and the `message`, and nothing of any other
+    source, so the same solver runs where the sources lie on Dask's workers.
+    """
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = list(sources)
+
+    def visit(self, work: Callable[..., _T], point: Point, *message: Any) -> list[_T]:
+        """Return ``work(source, shared, local, *message)`` for each source."""
+        return self._for_each_source(Group.visit, work, point, message)
+
+    def update(
+        self, work: Callable[..., Local], point: Point, shared: Array, *message: Any
+    ) -> Point:
+        """Return the point with `shared`, and with what `visit` gives as each source's unknowns."""
+        return self._updated(Group.update, work, point, shared, message)
+
+    def visit_batches(self, work: Callable[..., _T], point: Point, *message: Any) -> list[_T]:
+        """Return ``work(batch, stack, *message)`` for each `Batch`, in no particular order."""
+        return self._group.visit_batches(_locals(point), work, point[0], message)
+
+    def update_batches(
+        self, work: Callable[..., Stack], point: Point, shared: Array, *message: Any
+    ) -> Point:
+        """Return the point with `shared`, and with the stacks that `visit_batches` gives."""
+        return self._updated(Group.update_batches, work, point, shared, message)
+
+    def only(self, positions: Iterable[int]) -> "Sites":
+        """Return the sites of some of the sources."""
+        return type(self)([self.sources[i] for i in positions])
+
+    def holds(self, point: Point) -> bool:
+        """Say whether all values of `point` are in this process."""
+        return not isinstance(point[1], _Remote)
+
+    def gathered(self, point: Point) -> Point:
+        """Return `point` with all its values in this process."""
+        return point
+
+    @functools.cached_property
+    def _group(self) -> Group:
+        return Group(self.sources)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_group"}
+
+    def _for_each_source(self, method: _Method, work: Any, point: Point, message: Any) -> list[Any]:
+        return method(self._group, _locals(point), work, point[0], message)
+
+    def _updated(
+        self, method: _Method, work: Any, point: Point, shared: Array, message: Any
+    ) -> Point:
+        return _point(shared, self._for_each_source(method, work, point, message))
+
+
+@dataclass(frozen=True)
+class _Remote:
+    """Stands for a block whose value is on a worker."""
+
+    shape: tuple[int, ...]
+
+    def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise UnsupportedError("this solver needs every block on the client, so not on Dask.")
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        self.__array__()
+
+
+@dataclass(frozen=True)
+class _Held:
+    """For each group of sources, the task that has their unknowns; and the updates so far."""
+
+    tasks: list[Any]
+    age: int
+
+
+def _settle(*datas: Data, blanks: Sequence[Source], loss: Loss) -> Group:
+    """Give each of the `blanks`, a source without its fit, the data that a worker has loaded."""
+    pairs = zip(blanks, datas, strict=True)
+    return Group([dataclasses.replace(blank, fit=fit_for(data, loss)) for blank, data in pairs])
+
+
+def _computed(tasks: list[Any]) -> list[Any]:
+    try:
+        return cluster.compute(tasks)
+    except CancelledError as error:
+        raise RuntimeError(_RESTARTED) from error
+
+
+class WorkerSites(Sites):
+    """Sources that stay on the workers with their own factors, in one group for each thread."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        super().__init__(sources)
+        self._placed: dict[Any, list[tuple[range, Any]]] = {}
+
+    def _groups(self) -> list[tuple[range, Any]]:
+        """Return the positions of each group's sources, and the task that holds that group."""
+        import dask
+
+        client, count = cluster.client(), len(self.sources)
+        key = client and client.id
+        if key not in self._placed or cluster.are_lost([task for _, task in self._placed[key]]):
+            self._placed.clear()
+            if not client:  # each source is read from its store when it is worked on
+                self._placed[key] = [(range(i, i + 1), self._task([i])) for i in range(count)]
+                return self._placed[key]
+            cluster.wake()
+            workers = [name for name, threads in client.nthreads().items() for _ in range(threads)]
+            members, tasks = [], []
+            for first, worker in enumerate(workers[:count] or [None]):
+                members.append(range(first, count, len(workers) or 1))
+                with dask.annotate(workers=worker, allow_other_workers=bool(worker)):
+                    tasks.append(self._task(members[-1]))
+            self._placed[key] = list(
+                zip(members, cluster.compute(tasks, persist=True), strict=True)
+            )
+        return self._placed[key]
+
+    def _task(self, members: Sequence[int]) -> Any:
+        sources = [self.sources[i] for i in members]
+        datas: list[Any] = [source.fit.data for source in sources]
+        wholes = (cluster.constant(data) if data.local else data.whole() for data in datas)
+        blanks = [dataclasses.replace(source, fit=cast(Any, None)) for source in sources]
+        return cluster.later(_settle, *wholes, blanks=blanks, loss=sources[0].fit.loss)
+
+    def _held(self, point: Point) -> _Held:
+        """Return the sources' unknowns at `point` as the workers hold them, sent if need be."""
+
+        def send() -> _Held:
+            locals_ = _locals(point)
+            tasks = [cluster.constant(Locals(locals_[i] for i in at)) for at, _ in self._groups()]
+            return _Held(cluster.compute(tasks, persist=True) if cluster.client() else tasks, 0)
+
+        held = point.remember(None, _Held, send)
+        if not cluster.are_lost(held.tasks):
+            return held
+        if not self.holds(point):
+            raise RuntimeError(_RESTARTED)
+        return send()
+
+    def _tasks(self, method: _Method, work: Any, point: Point, message: Any) -> list[Any]:
+        return [
+            cluster.later(method, group, locals_, work=work, shared=point[0], message=message)
+            for (_, group), locals_ in zip(self._groups(), self._held(point).tasks, strict=True)
+        ]
+
+    def _in_order(self, tasks: list[Any]) -> list[Any]:
+        """Return the answer for each source, given a task for each group that lists them."""
+        pairs = zip(self._groups(), _computed(tasks), strict=True)
+        answers = {i: x for (members, _), xs in pairs for i, x in zip(members, xs, strict=True)}
+        return [answers[i] for i in range(len(answers))]
+
+    def visit_batches(self, work: Callable[..., _T], point: Point, *message: Any) -> list[_T]:
+        tasks = self._tasks(Group.visit_batches, work, point, message)
+        return [answer for answers in _computed(tasks) for answer in answers]
+
+    def _for_each_source(self, method: _Method, work: Any, point: Point, message: Any) -> list[Any]:
+        return self._in_order(self._tasks(method, work, point, message))
+
+    def _updated(
+        self, method: _Method, work: Any, point: Point, shared: Array, message: Any
+    ) -> Point:
+        age = self._held(point).age + 1
+        if age >= SNAPSHOT_EVERY or not cluster.client():
+            return super()._updated(method, work, point, shared, message)
+        new = Point([shared, *(cast(Array, _Remote(x.shape)) for x in point.values[1:])])
+        tasks = cluster.compute(self._tasks(method, work, point, message), persist=True)
+        new.remember(None, _Held, lambda: _Held(tasks, age))
+        return new
+
+    def gathered(self, point: Point) -> Point:
+        if self.holds(point):
+            return point
+        return point.remember(
+            None, "gathered", lambda: _point(point[0], self._in_order(self._held(point).tasks))
+        )

@@ -1,0 +1,1 @@
+"""Compiling kernels: how they are built and cached, and what they are written with."""

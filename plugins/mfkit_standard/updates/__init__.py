@@ -1,0 +1,1 @@
+"""Updates: each improves one block, given its block model."""

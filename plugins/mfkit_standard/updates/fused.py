@@ -1,0 +1,159 @@
+"""Extrapolated HALS on sparse data, in one pass over each block.
+
+On sparse data the products are cheap. An iteration then spends most of its time reading the longer
+factor again and again: for the product, the sweeps, the extrapolation, two Gram matrices and a
+transposition. Here each tile of columns goes through all of these while it is in cache. The
+iterates are those of the general code in `extrapolation`, which also explains *push* and *plain*.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mfkit.compiled import aligned, lanes
+from mfkit.core import Alternating, Array, Block, OuterLoop, Point, Problem, map_shards, split
+from mfkit.problems import SparseLeastSquares
+from mfkit_standard.kernels import _fused_kernels
+from mfkit_standard.updates.hals import HALS, TILE_BYTES, rule_of
+from mfkit_standard.updates.shared_gram import OnSharedGram
+
+# Data with fewer stored entries is not worth the compilation of a kernel.
+_LEAST_ENTRIES = 20_000
+# A product sums a panel of components at a time. This many bytes fit in the vector registers.
+_PANEL_BYTES = 384
+# Each thread's share is cut into this many pieces, so that a slow thread can hand some over.
+_PIECES = 3
+# A piece is a multiple of this many columns, which is a whole number of tiles in any dtype.
+_ALIGNMENT = 64
+
+
+class FusedSweeps:
+    """The steps of ``Extrapolated(Alternating(HALS()))`` on a `SparseLeastSquares` problem.
+
+    Its public methods are those of `extrapolation._Steps`.
+    """
+
+    def __init__(self, problem: Problem, view: SparseLeastSquares, updates: list[HALS]) -> None:
+        self.problem, self._view, self._updates = problem, view, updates
+        rank, dtype = problem.blocks[0].shape[0], view.fit.data.dtype
+        self._width = lanes(TILE_BYTES // dtype.itemsize)
+        self._panel, padded = _panels(rank, dtype.itemsize)
+        #: The pushed blocks, from which the next sweeps start. They are transposed and padded.
+        self._ahead = [
+            aligned((length + -length % _ALIGNMENT, padded), dtype)
+            for _, length in (block.shape for block in problem.blocks)
+        ]
+        forms = [block.closed_form for block in problem.blocks]
+        self._only_bounded = [i for i, f in enumerate(forms) if f and not (f.l0 or f.l1 or f.l2)]
+        #: The Gram matrix of the pushed right block.
+        self._gram_ahead: Array
+        self._pieces = [_pieces(view.lines(index), rank) for index in (0, 1)]
+
+    @classmethod
+    def of(cls, problem: Problem, loop: OuterLoop) -> Self | None:
+        """Return the fused steps, or None if `loop` or `problem` is not of the kind they take."""
+        if type(loop) is not Alternating or loop.line_search is not None:
+            return None
+        view = SparseLeastSquares.of(problem)
+        if view is None or view.fit.data.matrix.nnz < _LEAST_ENTRIES:
+            return None
+        updates = []
+        for block in problem.blocks:
+            if not _is_entrywise(block):
+                return None
+            chain = loop.updates[block.name] if isinstance(loop.updates, dict) else loop.updates
+            # These block models have one Gram matrix, so only the fast update would ever run.
+            update = chain[0].fast if type(chain[0]) is OnSharedGram else chain[0]
+            if len(chain) > 1 or type(update) is not HALS:
+                return None
+            updates.append(update)
+        return cls(problem, view, updates)
+
+    def takes(self, problem: Problem) -> bool:
+        return problem is self.problem
+
+    def begin(self, problem: Problem, point: Point) -> Point:
+        #: Each block's plain value. The left one is overwritten in place, and so is a copy.
+        self._plain = [point[0].copy(), np.ascontiguousarray(point[1])]
+        self.take_back(point)
+        return self.advance(problem, 0.0)
+
+    def advance(self, problem: Problem, weight: float) -> Point:
+        first, last = (np.empty_like(x) for x in self._plain)
+        (gram, _), _ = self._improve(0, self._gram_ahead, weight, self._plain[0], first)
+        (self._gram_ahead, last_gram), overlap = self._improve(1, gram, weight, last, last)
+        self._plain[1], point = last, Point([first, last])
+        self._view.note(point, overlap, (gram, last_gram))
+        # The kernel keeps the bounds, so record a penalty of 0, which saves a pass to check them.
+        for index in self._only_bounded:
+            point.remember(index, problem.blocks[index], lambda: 0.0)
+        return point
+
+    def keep(self, problem: Problem, point: Point, weight: float) -> None:
+        """Do nothing: `advance` has pushed both blocks already."""
+
+    def take_back(self, point: Point) -> None:
+        for x, rows in zip(self._plain, self._ahead, strict=True):
+            self._embed(x, rows)
+        self._gram_ahead = point.gram(1)
+
+    def _embed(self, x: Array, rows: Array) -> None:
+        map_shards(
+            lambda start, stop: _fused_kernels.embed(x, rows, self._width, start, stop),
+            split(x.shape[1], 32 * x.size),
+        )
+
+    def _improve(
+        self, index: int, gram: Array, weight: float, plain: Array, reported: Array
+    ) -> tuple[Array, float]:
+        """Run `sweep_and_push` on one block, and return its Gram matrices and inner product."""
+        lines, (edges, threads) = self._view.lines(index), self._pieces[index]
+        rule = rule_of(self._updates[index], gram, self.problem.blocks[index])
+        source = (lines.indptr, lines.indices, lines.data), self._ahead[1 - index]
+        arrays = self._ahead[index], self._plain[index], plain, reported
+        count, shapes = len(edges) - 1, (self._panel, self._width)
+        # Each piece has its own sums, so the result does not depend on which thread takes it.
+        triangles, overlaps = np.zeros((count, 2, *gram.shape)), [0.0] * count
+        waiting = iter(range(count))
+
+        def work(*_: int) -> None:
+            for i in waiting:
+                overlaps[i] = _fused_kernels.sweep_and_push(
+                    *source,
+                    rule,
+                    weight,
+                    index == 1,
+                    *arrays,
+                    triangles[i],
+                    *shapes,
+                    *edges[i : i + 2],
+                )
+
+        map_shards(work, range(threads + 1))
+        grams = np.empty((2, *gram.shape), gram.dtype)
+        _fused_kernels.add_triangles(triangles, grams)
+        return grams, sum(overlaps)
+
+
+def _is_entrywise(block: Block) -> bool:
+    form = block.closed_form
+    return form is not None and form.keep is None and not block.pinned and block.smooth is None
+
+
+def _panels(rank: int, itemsize: int) -> tuple[tuple[int, ...], int]:
+    """Return how many components a product sums at a time, and the padded length of a row."""
+    count, register = -(-rank * itemsize // _PANEL_BYTES), 32 // itemsize
+    width = -(-rank // (count * register)) * register
+    return lanes(width), width * count
+
+
+def _pieces(lines: Any, rank: int) -> tuple[list[int], int]:
+    """Return the edges of pieces of equal cost in a CSR array's rows, and the thread count."""
+    length = lines.shape[0]
+    starts = np.append(np.arange(0, length, _ALIGNMENT), length)
+    cost = lines.indptr[starts] + (20 + 1.2 * rank) * starts  # in units of one stored entry
+    work = 8.0 * rank * cost[-1]
+    threads = len(split(length, work)) - 1
+    count = 1 if threads == 1 else threads * (_PIECES if work > 5e7 * threads else 1)
+    cuts = starts[np.searchsorted(cost, np.linspace(0, cost[-1], count + 1))]
+    return np.unique(cuts).tolist(), threads

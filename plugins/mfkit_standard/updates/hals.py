@@ -1,0 +1,181 @@
+"""HALS: minimise over one component at a time."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mfkit.compiled import lanes
+from mfkit.core import (
+    Array,
+    Block,
+    Model,
+    Problem,
+    QuadraticModel,
+    TwoSidedModel,
+    Update,
+    check_count,
+    check_number,
+    inner,
+    map_shards,
+    split,
+)
+from mfkit_standard.kernels import _column_kernels, _sweep
+
+# The bytes in one row of a tile. That is eight AVX2 registers, whose independent sums keep the
+# processor's multipliers busy.
+TILE_BYTES = 256
+# For each item size, the floor on a curvature: a share of the largest one, plus a constant.
+_FLOORS = {
+    kind.bits // 8: (float(kind.eps) ** 2, float(kind.tiny) ** 0.9)
+    for kind in (np.finfo(np.float32), np.finfo(np.float64))
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALS(Update):
+    """An update that minimises exactly over one component at a time.
+
+    This is hierarchical alternating least squares. It takes any regularizer that has a prox and
+    treats each component by itself.
+
+    Parameters
+    ----------
+    sweeps : int, default=1
+        The most sweeps over the components. A sweep costs far less than the product with the data
+        that built the block model, so repeating it pays.
+    enough : float, default=0.1
+        Stop once a sweep moves less than this fraction of the first sweep's distance.
+    shuffle : bool, default=False
+        Whether each sweep visits the components in a different order. The orders are fixed, and do
+        not depend on the seed. Nonnegative components are all positively correlated, which is the
+        case in which a cyclic order is slowest.
+    relaxation : float, default=1.0
+        Under a convex regularizer, each step goes this many times as far as the minimum. Any value
+        below 2 still descends. Values above 1 help only together with `shuffle`.
+
+    References
+    ----------
+    - A. Cichocki and A.-H. Phan, "Fast local algorithms for large scale nonnegative matrix and
+      tensor factorizations", IEICE Transactions on Fundamentals of Electronics, Communications and
+      Computer Sciences 92(3), 2009.
+    - N. Gillis and F. Glineur, "Accelerated multiplicative updates and hierarchical ALS algorithms
+      for nonnegative matrix factorization", Neural Computation 24(4), 2012.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mfkit
+    >>> from mfkit_standard import HALS
+    >>> random = np.random.default_rng(0)
+    >>> data = random.random((8, 2)) @ random.random((2, 6))
+    >>> problem = mfkit.Factorization(data, 2, left="nonnegative", right="nonnegative")
+    >>> solver = mfkit.Alternating(HALS(sweeps=5, shuffle=True))
+    >>> result = mfkit.solve(problem, solver, seed=0, max_iter=30)
+    >>> result.relative_error < 0.01
+    True
+    """
+
+    sweeps: int = 1
+    enough: float = 0.1
+    shuffle: bool = False
+    relaxation: float = 1.0
+
+    name = "hals"
+
+    def __post_init__(self) -> None:
+        check_count("sweeps", self.sweeps)
+        check_number("enough", self.enough, 0, 1)
+        check_number("relaxation", self.relaxation, 0, 2, "()")
+
+    def accepts(self, problem: Problem, block: Block) -> bool:
+        return block.regularizer.separates("component") and block.regularizer.has_prox
+
+    def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
+        form = block.closed_form
+        if form and form.keep is None and isinstance(model, TwoSidedModel):
+            out = x.copy()
+            arrays = model.left, model.right, curvatures(model.left), curvatures(model.right)
+            entrywise = form._replace(keep=x.size)
+            _column_kernels.sweep_entries(
+                *arrays, model.proximal_weight, model.gradient(x), out, entrywise, self.sweeps
+            )
+            return out
+        if form and form.keep is None:
+            return model.by_columns(x, lambda strip, at: self._compiled(strip, block, x[:, at]))
+        quadratic = model.quadratic(x)
+        if form and quadratic.shared:
+            return self._compiled(quadratic, block, x)
+        return self._through_prox(quadratic, block, x)
+
+    def _compiled(self, model: QuadraticModel, block: Block, x: Array) -> Array:
+        """Run the sweeps in the kernel that suits the Gram matrices and the regularizer."""
+        rank, length = x.shape
+        out, width = np.empty(x.shape, x.dtype), lanes(TILE_BYTES // x.itemsize)
+        gram, diagonal, form, orders, enough = rule_of(self, model.gram, block)
+        cross, x = np.ascontiguousarray(model.cross), np.ascontiguousarray(x)
+        arguments = gram, cross, diagonal, x, out, form, orders, enough
+        if not model.shared:
+            _column_kernels.sweep_columns(*arguments)
+        elif form.keep is not None and form.keep < length:  # the limit ties all columns together
+            _sweep.sweep_keeping(*arguments, width)
+        else:
+            edges = split(length, (2 * rank * self.sweeps + 64) * x.size)
+            map_shards(
+                lambda start, stop: _sweep.sweep_tiles(*arguments, width, start, stop), edges
+            )
+        return out
+
+    def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
+        """Run the sweeps in Python, with one call of the regularizer's prox for each component."""
+        x, first = x.copy(), 0.0
+        # A prox takes one step length for all columns, so use the largest of their curvatures.
+        diagonal = np.atleast_2d(_relaxed_curvatures(self, model.gram, block)).max(axis=0).tolist()
+        for sweep, order in enumerate(_orders(len(x), self.sweeps, self.shuffle).tolist()):
+            moved = 0.0
+            for k in order:
+                row, curvature = slice(k, k + 1), diagonal[k]
+                gram = model.gram[..., k, :]
+                product = gram @ x if model.shared else np.einsum("jk,kj->j", gram, x)
+                new = block.descend(x[row], product - model.cross[row], curvature)
+                moved += curvature * inner(new - x[row], new - x[row])
+                x[row] = new
+            first = first if sweep else moved
+            if moved <= self.enough**2 * first:
+                break
+        return x
+
+
+def rule_of(update: HALS, gram: Array, block: Block) -> _sweep.Rule:
+    """Return what the compiled sweeps need to know, for a block that has a closed form."""
+    assert block.closed_form is not None
+    form = block.closed_form._replace(keep=block.closed_form.keep or block.shape[1])
+    orders = _orders(gram.shape[-1], update.sweeps, update.shuffle)
+    diagonal = _relaxed_curvatures(update, gram, block)
+    return _sweep.Rule(gram, diagonal, form, orders, update.enough**2)
+
+
+def _relaxed_curvatures(update: HALS, gram: Array, block: Block) -> Array:
+    """Return the curvatures divided by the relaxation, which lengthens the steps that much."""
+    return curvatures(gram) / (update.relaxation if block.regularizer.convex else 1.0)
+
+
+@lru_cache(maxsize=32)
+def _orders(rank: int, sweeps: int, shuffle: bool) -> Array:
+    """Return the components in the order of each sweep, a row for each."""
+    orders = np.tile(np.arange(rank, dtype=np.uintp), (sweeps, 1))
+    return np.random.default_rng(0).permuted(orders, axis=1) if shuffle else orders
+
+
+def curvatures(gram: Array) -> Array:
+    """Return the diagonal of one or many Gram matrices in float64, with zeros raised slightly.
+
+    A diagonal entry is zero where the component has vanished in the other factor. With a tiny
+    curvature the step is still a descent. It leaves the component as it is in this factor, so that
+    it can recover, unless a penalty removes it.
+    """
+    grams = gram.reshape(-1, *gram.shape[-2:])
+    raised = np.empty(grams.shape[:2])
+    _sweep.raise_diagonals(grams, *_FLOORS[gram.itemsize], raised)
+    return raised if gram.ndim == 3 else raised[0]
