@@ -28,7 +28,7 @@ from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.stores.choice import assembled, incomplete
 from mfkit.data.stores.dense import DenseData
 from mfkit.support.arrays import Array
-from mfkit.support.errors import warn
+from mfkit.support.errors import Topic, warn
 
 
 def as_data(
@@ -191,7 +191,8 @@ def warn_of_empty_lines(data: Data, sides: Iterable[int], name: str = "data") ->
         if len(empty := np.flatnonzero(data.known_counts(side) == 0)):
             warn(
                 f"{len(empty)} of the {lines} of {name} have no data (the first is "
-                f"{data.labels.of(side, empty[0])!r}), so their factors say nothing."
+                f"{data.labels.of(side, empty[0])!r}), so their factors say nothing.",
+                Topic.EMPTY_LINES,
             )
 
 

@@ -11,7 +11,7 @@ from mfkit.data.build import as_data, in_precision, warn_of_empty_lines
 from mfkit.data.intake.checks import NoDataError
 from mfkit.data.intake.tables import Table
 from mfkit.data.labels import Labels
-from mfkit.support.errors import warn
+from mfkit.support.errors import Topic, warn
 
 
 class Sources(NamedTuple):
@@ -99,7 +99,10 @@ def warn_of_empty_source_lines(sources: Sources) -> None:
     counts = sum(data.known_counts(1) for data in sources.datas if data)
     if len(empty := np.flatnonzero(counts == 0)):
         first = Labels(None, column_labels(sources.datas)).of(1, empty[0])
-        warn(f"{len(empty)} columns have no data in any source (the first is {first!r}).")
+        warn(
+            f"{len(empty)} columns have no data in any source (the first is {first!r}).",
+            Topic.EMPTY_LINES,
+        )
 
 
 def typical_size(data: Data) -> float:

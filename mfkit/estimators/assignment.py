@@ -19,7 +19,7 @@ from mfkit.estimators.coding import encode
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.problems import Factorization
 from mfkit.regularizers import L0, NonNegative
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 
 @checks_keywords
@@ -65,7 +65,7 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
     entries = as_dense("dictionary", table, np.dtype(float))
     entries = entries[:, _column_order(given, entries.shape, table.labels)]
     wide = in_precision(given, np.dtype(float))
-    with ignoring("components vanished"):  # most of a dictionary should go unused
+    with expecting(Topic.VANISHED_COMPONENTS):  # most of a dictionary should go unused
         coefficients = _select(wide, entries, loss).astype(given.dtype)
     framed = is_pandas(data, "DataFrame") or is_pandas(dictionary, "DataFrame")
     if not framed and given.labels == table.labels == NO_LABELS:
@@ -117,7 +117,7 @@ def _select(data: Data, entries: Array, loss: Any) -> Array:
     start = encode(plain).factors
     price = math.log(rank + 1) + 1
     weights = 1 / _noise(plain, plain.as_point(start))[:, None]
-    with ignoring("have no data"):  # the plain fit has warned
+    with expecting(Topic.EMPTY_LINES):  # the plain fit has warned
         values, regularizer = as_arguments(data)[0], NonNegative() + L0(price)
         problem = Factorization(values, rank, left=regularizer, weights=weights, **options)
     last = [start.left]

@@ -25,7 +25,7 @@ from mfkit.data.build import in_precision
 from mfkit.estimators.coding import row_start
 from mfkit.estimators.nmf import BaseNMF
 from mfkit.problems import Factorization
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 # The most iterations of plain NMF that a stream's first rows get.
 _OPENING_ITERATIONS = 50
@@ -197,7 +197,7 @@ class MiniBatchNMF(BaseNMF):
             The fitted estimator.
         """
         # One batch need not have every column, nor use every component.
-        with ignoring("have no data|components vanished"):
+        with expecting(Topic.EMPTY_LINES | Topic.VANISHED_COMPONENTS):
             first = not hasattr(self, "components_")
             problem, start, past, opening = self._first(X, W, H) if first else self._next(X)
             loop = self._loop(problem.data.shape[0], past)

@@ -15,7 +15,7 @@ from mfkit.estimators.base import Decomposition
 from mfkit.estimators.coding import encode
 from mfkit.problems import Factorization
 from mfkit.regularizers import MinVolume, NonNegative, Simplex
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 _ABUNDANCES = Simplex(per="embedding", at_most=True)
 # If abundances filled the simplex evenly, maximum likelihood would set the strength to the noise's
@@ -139,7 +139,7 @@ class MinVolumeNMF(Decomposition):
         check_choice("strength", self.strength, ["auto"])
         pixels, random = data.shape[0], np.random.default_rng(0)
         if not data.complete:  # a gap would count as noise, so take what a plain fit leaves
-            with ignoring("have no data|components vanished"):
+            with expecting(Topic.EMPTY_LINES | Topic.VANISHED_COMPONENTS):
                 plain = solve(
                     Factorization(data, rank), init=Role.SINGULAR_START, seed=random, max_iter=30
                 )

@@ -22,7 +22,7 @@ from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Diagonal, Known, Operand, Unknown
 from mfkit.problems.terms.problem import TermsProblem
 from mfkit.problems.terms.term import Term
-from mfkit.support.errors import warn
+from mfkit.support.errors import Topic, warn
 from mfkit.support.options import quote
 
 
@@ -120,7 +120,8 @@ class CoupledFactorization(TermsProblem):
                 first = Labels(*[self._labels.get((factor, axis))] * 2).of(axis, empty[0])
                 warn(
                     f"{len(empty)} of the {('rows', 'columns')[axis]} of {factor.name!r} have no "
-                    f"data (the first is {first!r}), so their values mean nothing."
+                    f"data (the first is {first!r}), so their values mean nothing.",
+                    Topic.EMPTY_LINES,
                 )
 
     def pack(self, point: Point) -> tuple[Array, ...]:

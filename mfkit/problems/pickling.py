@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfkit.core import Array, Block
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 _KEY = "constructor arguments"
 
@@ -24,7 +24,7 @@ class PickledByArguments:
         if _KEY not in state:
             vars(self).update(state)
             return
-        with ignoring(""):  # its warnings were given when it was first built
+        with expecting(Topic.ANY):  # its warnings were given when it was first built
             type(self).__init__(self, **state[_KEY])
 
 

@@ -1,10 +1,12 @@
 """The errors and the warning that mfkit adds to Python's."""
 
+import enum
 import inspect
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from mfkit.support.interrupts import came_from_ctrl_c
@@ -100,8 +102,37 @@ def call_part(part: object, method: Callable[..., _T], *arguments: Any) -> _T:
         raise PartError(f"{part!r} raised {type(error).__name__}: {error}") from error
 
 
-def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the user's line."""
+class Topic(enum.Flag):
+    """What a `FitWarning` is about, so that a caller who expects one can say so."""
+
+    EMPTY_LINES = enum.auto()
+    VANISHED_COMPONENTS = enum.auto()
+    OTHER = enum.auto()
+    ANY = EMPTY_LINES | VANISHED_COMPONENTS | OTHER
+
+
+_expected: ContextVar[Topic | None] = ContextVar("expected topics", default=None)
+
+
+@contextmanager
+def expecting(topics: Topic) -> Iterator[None]:
+    """Within the ``with`` statement, and on this thread alone, issue no warning on these topics."""
+    token = _expected.set(topics | (_expected.get() or topics))
+    try:
+        yield
+    finally:
+        _expected.reset(token)
+
+
+def is_expected(topic: Topic) -> bool:
+    """Say whether a warning on this topic would be held back, so that its check can be skipped."""
+    return topic in (_expected.get() or ())
+
+
+def warn(message: str, topic: Topic = Topic.OTHER) -> None:
+    """Issue a `FitWarning` that points at the user's line, unless its topic is expected."""
+    if is_expected(topic):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("mfkit"):
         frame, level = frame.f_back, level + 1
@@ -109,7 +140,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def ignoring(message: str, category: type[Warning] = FitWarning) -> Iterator[None]:
+def ignoring(message: str, category: type[Warning]) -> Iterator[None]:
     """Hide the warnings whose text contains the pattern `message`.
 
     `warnings.catch_warnings` restores a copy of all filters, so two threads that overlap in it

@@ -27,7 +27,7 @@ from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
-from mfkit.support.errors import ignoring, warn
+from mfkit.support.errors import Topic, expecting, warn
 
 # A weaker prior on the offsets would make their Gram matrices ill-conditioned.
 _LEAST_PRIOR = 0.01
@@ -228,7 +228,9 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     ) -> Result:
         problem = self._problem(data, strength)
         start = Role.SINGULAR_START if start is None else self._restarted(problem, start, random)
-        with ignoring("components vanished"):  # a rank that the penalty lowers is no fault here
+        with expecting(
+            Topic.VANISHED_COMPONENTS
+        ):  # a rank that the penalty lowers is no fault here
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
 
     def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
@@ -241,7 +243,9 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         return [left, right]
 
     def _encode(self, data: Data) -> Array:
-        with ignoring("have no data|components vanished"):  # such a row gets the offsets
+        with expecting(
+            Topic.EMPTY_LINES | Topic.VANISHED_COMPONENTS
+        ):  # such a row gets the offsets
             return np.asarray(encode(self._problem(data, self.l2_, self._right)).factors.left)
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:

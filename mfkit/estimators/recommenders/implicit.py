@@ -17,7 +17,7 @@ from mfkit.estimators.coding import encode
 from mfkit.estimators.recommenders.recommending import Recommender, pattern
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 # An L2 penalty strong enough to suppress all noise shrinks the signal too far. About this share of
 # that strength predicted held-out entries best, on ratings, word counts and gene counts alike.
@@ -114,7 +114,7 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         rank = check_count("n_components", self.n_components)
         data = self._fitted_data(X, rank, nonnegative=True)
         self._choose_strengths(_positive(data))
-        with ignoring("components vanished") if isinstance(self.l2, str) else nullcontext():
+        with expecting(Topic.VANISHED_COMPONENTS) if isinstance(self.l2, str) else nullcontext():
             result = self._run(self._problem(data, rank))
         self.embedding_, self.components_ = result.factors
         if not self._interrupted:
@@ -185,7 +185,7 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
 
     def _encode(self, data: Data) -> Array:
         problem = self._problem(data, len(self.components_), {"right": self.components_})
-        with ignoring("components vanished"):  # a user without clicks is at the origin
+        with expecting(Topic.VANISHED_COMPONENTS):  # a user without clicks is at the origin
             return np.asarray(encode(problem).factors.left)
 
     def _table(self, given: Any) -> Table:

@@ -10,7 +10,7 @@ from mfkit.analysis.holdout import held_out_error, hold_out
 from mfkit.core.run.result import Result, Status
 from mfkit.data import Data
 from mfkit.losses import Squared
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import Topic, expecting
 
 # The search divides the strength by at least this factor in a step, and takes at most this many.
 _STEP, _MOST_STEPS = 1.5, 40
@@ -35,7 +35,7 @@ def search_strength(
     strength = spread * sum(math.sqrt(count.mean()) for count in counts)
     best: tuple[float, float, Result | None] = (math.inf, strength, None)
     result, misses, step, errors = None, 0, _STEP, dict[float, float]()
-    with ignoring("have no data"):  # the final fit warns of empty lines, once
+    with expecting(Topic.EMPTY_LINES):  # the final fit warns of empty lines, once
         for _ in range(_MOST_STEPS if hidden.known_share else 0):
             result = fit(seen, strength, result)
             errors[strength] = error = held_out_error(hidden, result.factors, Squared())

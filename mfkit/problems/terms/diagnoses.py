@@ -7,7 +7,7 @@ import numpy as np
 
 from mfkit.core import Array, Block, Point, Problem, Regularizer
 from mfkit.problems.terms.fitted import FittedTerm
-from mfkit.support.errors import warn
+from mfkit.support.errors import Topic, warn
 
 # A block that can be scaled up or down by this factor counts as unbounded in that direction.
 _FAR = 2.0**100
@@ -72,7 +72,10 @@ def warn_of_vanished(
         if gone.any() and (
             count := np.count_nonzero(_would_return(problem, term, first, last, gone))
         ):
-            warn(f"{count} of {len(gone)} components vanished. Lower the penalty or the rank.")
+            warn(
+                f"{count} of {len(gone)} components vanished. Lower the penalty or the rank.",
+                Topic.VANISHED_COMPONENTS,
+            )
             return
 
 
