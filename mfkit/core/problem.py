@@ -10,8 +10,8 @@ import numpy as np
 from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
-from mfkit.core.models.combinators import Penalized
-from mfkit.core.models.model import Model
+from mfkit.core.models.model import Model, summed
+from mfkit.core.models.penalty import SmoothPenalty
 from mfkit.core.point import Point
 from mfkit.support.arrays import Array
 from mfkit.support.errors import UnsupportedError
@@ -219,7 +219,10 @@ class Problem(Part, ABC):
         block = self.blocks[index]
         if block.pinned:
             model = model.restricted(point[index], block.free)
-        return Penalized(model, block, block.take(point[index])) if block.smooth else model
+        if block.smooth is None:
+            return model
+        penalty = SmoothPenalty(block.smooth, block, block.take(point[index]))
+        return summed([(1.0, model), (1.0, penalty)])
 
     def with_slack(self, point: Point, alpha: float = 1.0) -> Self:
         """Return this problem with block models that fit a slack by least squares.

@@ -18,7 +18,8 @@ from mfkit.core import (
     epsilon,
     inner,
 )
-from mfkit.core.models.model import Improve
+from mfkit.core.models.maps import Mixing
+from mfkit.core.models.model import Mapped, Summed
 from mfkit.data import Data, Tile
 from mfkit.data.base import EVEN_SHARE
 from mfkit.fits.entrywise import EntrywiseFit
@@ -57,9 +58,10 @@ class MostlyEvenFit(EntrywiseFit):
         )
         self.correction = EntrywiseFit(corrections, Squared()) if corrections else None
 
-    def usual_model(self, point: Point, index: int, weights: Array) -> QuadraticModel:
-        """Return a block model without exceptions, with `weights` on the other side's lines."""
-        other, uniform = 1 - index, len(weights) == 1
+    def usual_model(self, point: Point, index: int, weighted: bool = True) -> QuadraticModel:
+        """Return a block model without exceptions, and without weights on the block's own lines."""
+        other, weights = 1 - index, self._lines(weighted)[1 - index]
+        uniform = len(weights) == 1
 
         def compute() -> QuadraticModel:
             y = point[other] if uniform else point[other] * weights
@@ -67,17 +69,22 @@ class MostlyEvenFit(EntrywiseFit):
                 point.gram(other) if uniform else y @ point[other].T, self.data.cross(index, y)
             )
 
-        model = point.remember(other, (self, index, uniform or id(weights)), compute)
+        model = point.remember(other, (self, index, uniform or weighted, uniform), compute)
         scale = weights[0] if uniform else 1
         return model if scale == 1 else QuadraticModel(scale * model.gram, scale * model.cross)
 
-    def _usual_overlap(self, point: Point, lines: list[Array]) -> tuple[float, float]:
-        """Return `overlap` under the weights `lines`, from a product that a sweep needs too."""
-        made = point.remembers(0, (self, 1, len(lines[0]) == 1 or id(lines[0])))
-        index = 1 if made or (len(lines[1]) > 1 and lines is not self.lines) else 0
-        model, x = self.usual_model(point, index, lines[1 - index]), point[index]
-        weighted = x * lines[index]
-        return inner(model.cross, weighted), inner(model.gram, weighted @ x.T)
+    def _usual_overlap(self, point: Point, weighted: bool = True) -> tuple[float, float]:
+        """Return `overlap` without exceptions, from a product that a sweep needs too."""
+        lines = self._lines(weighted)
+        uniform = len(lines[0]) == 1
+        made = point.remembers(0, (self, 1, uniform or weighted, uniform))
+        index = 1 if made or (len(lines[1]) > 1 and not weighted) else 0
+        model, x = self.usual_model(point, index, weighted), point[index]
+        scaled = x * lines[index]
+        return inner(model.cross, scaled), inner(model.gram, scaled @ x.T)
+
+    def _lines(self, weighted: bool) -> list[Array]:
+        return self.lines if weighted else self._known
 
     @functools.cached_property
     def _known(self) -> list[Array]:
@@ -101,18 +108,18 @@ class MostlyEvenFit(EntrywiseFit):
         )
 
     def overlap(self, point: Point) -> tuple[float, float]:
-        with_data, with_itself = self._usual_overlap(point, self.lines)
+        with_data, with_itself = self._usual_overlap(point)
         more = self._correction_totals(point)
         return with_data + more[2], with_itself + more[3]
 
     def _measure(self, point: Point) -> Evaluation:
         eps, (squares, hidden, *_) = epsilon(self.data.dtype), self._correction_totals(point)
-        with_data, with_itself = self._usual_overlap(point, self.lines)
+        with_data, with_itself = self._usual_overlap(point)
         squares += self._weighted_norm - 2 * with_data + with_itself
         # As in `LeastSquares`, components that cancel each other raise the rounding error.
         sizes = inner(point.gram(0).diagonal(), point.gram(1).diagonal())
         scale = max(self._weighted_norm, float(self.weight_rule.usual.mean()) * sizes)
-        with_data, with_itself = self._usual_overlap(point, self._known)
+        with_data, with_itself = self._usual_overlap(point, weighted=False)
         error = self.data.squared_norm - 2 * with_data + with_itself - hidden
         if min(squares / (scale or 1.0), error / (sizes or 1.0)) < eps ** (2 / 3):
             return super()._measure(point)
@@ -121,15 +128,20 @@ class MostlyEvenFit(EntrywiseFit):
         )
 
     def model(self, point: Point, index: int) -> Model:
-        usual, scales = self.usual_model(point, index, self.lines[1 - index]), self.lines[index]
+        usual, scales = self.usual_model(point, index), self.lines[index]
         if len(scales) == 1 and scales[0] != 1:
             usual = QuadraticModel(scales[0] * usual.gram, scales[0] * usual.cross)
         if len(scales) == 1 and self.correction is None:
             return usual
-        correction = self.correction.model(point, index) if self.correction else None
-        return _MostlyEvenModel(
-            self, point, index, usual, scales if len(scales) > 1 else None, correction
-        )
+        parts: list[tuple[float, Model]] = [(1.0, usual)]
+        if len(scales) > 1:  # a column's loss times s is this quadratic at the column times √s
+            roots = np.sqrt(scales)
+            parts = [
+                (1.0, Mapped(QuadraticModel(usual.gram, roots * usual.cross), Mixing(None, roots)))
+            ]
+        if self.correction:
+            parts.append((1.0, self.correction.model(point, index)))
+        return _MostlyEvenModel(parts, self, point, index, usual)
 
 
 def _weighted_squares(side: int, weights: Array, chunk: Data) -> float:
@@ -159,44 +171,23 @@ def _totals(usual: Array, tile: Tile, x: Array, y: Array) -> tuple[float, ...]:
 
 
 @dataclass(eq=False)
-class _MostlyEvenModel(Model):
-    """The block model `usual`, with each column's loss times its `scales`, plus `correction`."""
+class _MostlyEvenModel(Summed):
+    """The loss under the usual weights, plus any correction, whose weights may be negative.
+
+    `usual` is the first part without the weights of the block's own lines.
+    """
 
     fit: MostlyEvenFit
     point: Point
     side: int
     usual: QuadraticModel
-    scales: Array | None
-    correction: Model | None
-
-    def _total(self, of_usual: Array, method: str, *arguments: Array) -> Array:
-        """Scale a result of `usual`, and add the result of the correction's `method`."""
-        total = of_usual if self.scales is None else of_usual * self.scales
-        return total + getattr(self.correction, method)(*arguments) if self.correction else total
-
-    def column_values(self, x: Array) -> Array:
-        return self._total(self.usual.column_values(x), "column_values", x)
-
-    def value(self, x: Array) -> float:
-        return float(self.column_values(x).sum())
 
     def change(self, start: Array, end: Array) -> float:
         return inner(self.gradient((start + end) / 2), end - start)
 
-    def gradient(self, x: Array) -> Array:
-        return self._total(self.usual.gradient(x), "gradient", x)
-
-    def hessian_product(self, x: Array, direction: Array) -> Array:
-        return self._total(
-            self.usual.hessian_product(x, direction), "hessian_product", x, direction
-        )
-
     def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
-        if self.correction and not self._has_raised_weights:
-            return self._largest_column_bound
-        scale = 1.0 if self.scales is None else float(self.scales.max())
-        more = self.correction.lipschitz(kind) if self.correction else 0.0
-        return scale * self.usual.lipschitz(kind) + more
+        only_lowers = self.fit.correction and self.fit.weight_rule.most <= 0
+        return self._largest_column_bound if only_lowers else super().lipschitz(kind)
 
     @functools.cached_property
     def _largest_column_bound(self) -> float:
@@ -210,61 +201,29 @@ class _MostlyEvenModel(Model):
         self.by_columns(x, note)
         return max(bounds)
 
-    @property
-    def _has_raised_weights(self) -> bool:
-        return self.fit.weight_rule.most > 0
-
-    def _with_usual(self, strip: QuadraticModel | None, at: slice) -> QuadraticModel:
-        """Return the quadratic of the columns `at`, given the correction's quadratic `strip`."""
-        gram, cross = self.usual.gram, self.usual.cross[:, at]
-        if self.scales is not None:
-            gram, cross = gram * self.scales[at, None, None], cross * self.scales[at]
-        return (
-            QuadraticModel(gram + strip.gram, cross + strip.cross)
-            if strip
-            else QuadraticModel(gram, cross)
-        )
-
-    def quadratic(self, x: Array) -> QuadraticModel:
-        return self._with_usual(
-            self.correction.quadratic(x) if self.correction else None, slice(None)
-        )
-
-    def by_columns(self, x: Array, improve: Improve) -> Array:
-        if self.correction:
-            return self.correction.by_columns(
-                x, lambda strip, at: improve(self._with_usual(strip, at), at)
-            )
-        width = max(2**18 // len(x) ** 2, 1)
-        strips = (slice(at, at + width) for at in range(0, x.shape[1], width))
-        return np.concatenate([improve(self._with_usual(None, at), at) for at in strips], axis=1)
-
     def gradient_parts(self, x: Array) -> tuple[Array, Array]:
         if self.fit.weight_rule.least < 0:  # a negative correction could make a part negative
             return EntrywiseFit.model(self.fit, self.point, self.side).gradient_parts(x)
-        scales = 1 if self.scales is None else self.scales
-        rising, falling = (scales * part for part in self.usual.gradient_parts(x))
-        more = self.correction.gradient_parts(x) if self.correction else (0, 0)
-        return rising + more[0], falling + more[1]
+        return super().gradient_parts(x)
+
+    def simplified(self, x: Array) -> Model:
+        return self
+
+    for_newton = Model.for_newton
+    transposed = Model.transposed
 
     def approximated(self, x: Array) -> QuadraticModel | None:
         # With only lowered weights, the usual Gram matrix lies above each column's own. It is close
         # to them if the lines are long compared with the rank.
         few = self.fit.data.shape[1 - self.side] < 10 * len(x)
-        if self.scales is not None or self._has_raised_weights or few:
+        if self.parts[0][1] is not self.usual or self.fit.weight_rule.most > 0 or few:
             return None
-        assert self.correction is not None
-        return QuadraticModel(self.usual.gram, self.usual.cross - self.correction.gradient(x))
+        return QuadraticModel(self.usual.gram, self.usual.cross - self.parts[1][1].gradient(x))
 
     def up_to_column_scales(self) -> Model:
-        return self if self.correction else self.usual
+        return self if self.fit.correction else self.usual
 
     def listed(self, x: Array) -> Listed | None:
-        listed = (
-            self.correction.listed(x)
-            if self.correction and self.fit.weight_rule.usual.size == 1
-            else None
-        )
-        return listed and listed._replace(
-            shared=float(self.fit.weight_rule.usual[0, 0]), cross=self.usual.cross
-        )
+        usual = self.fit.weight_rule.usual
+        listed = self.parts[-1][1].listed(x) if usual.size == 1 else None
+        return listed and listed._replace(shared=float(usual[0, 0]), cross=self.usual.cross)

@@ -13,7 +13,7 @@ from typing import Any
 MOVED_MODULES = {
     "mfkit.core.arrays": "mfkit.support.arrays",
     "mfkit.core.derivatives": "mfkit.support.derivatives",
-    "mfkit.core.derived_models": "mfkit.core.models.combinators",
+    "mfkit.core.derived_models": "mfkit.legacy.derived_models",
     "mfkit.core.driver": "mfkit.core.run.driver",
     "mfkit.core.errors": "mfkit.support.errors",
     "mfkit.core.listed": "mfkit.core.models.listed",

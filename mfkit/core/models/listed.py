@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.sparse
+
 from mfkit.support.arrays import Array
 
 
@@ -47,3 +50,27 @@ class Listed(NamedTuple):
     free: Array
     shared: float = 0.0
     cross: Array | None = None
+
+
+def weighted_plus_quadratic(listed: Listed, weight: float, gram: Array, cross: Array) -> Listed:
+    """Return ``weight · listed + ½⟨x, gram @ x⟩ − ⟨cross, x⟩``, for the free components x."""
+    values, dtype = listed.values, listed.whole.dtype
+    weights = weight * (np.ones_like(values.data) if listed.weights is None else listed.weights)
+    # Each eigenvector of the Gram matrix becomes one more entry of every column, of value zero.
+    # `shared` weighs those entries too, so their own weights make up for it.
+    spectrum, vectors = np.linalg.eigh(gram)
+    roots = np.zeros((len(listed.whole), len(gram)), dtype)
+    roots[listed.free] = vectors * np.sqrt(np.maximum(spectrum, 0))
+    (length, width), count, shared = values.shape, len(gram), weight * listed.shared
+    ends, new = np.repeat(values.indptr[1:], count), np.tile(width + np.arange(count), length)
+    starts = values.indptr + count * np.arange(length + 1, dtype=values.indptr.dtype)
+    arrays = np.insert(values.data, ends, 0), np.insert(values.indices, ends, new), starts
+    linear = np.zeros_like(listed.whole) if listed.cross is None else weight * listed.cross
+    linear[listed.free] += cross
+    return listed._replace(
+        values=scipy.sparse.csr_array(arrays, (length, width + count)),
+        weights=np.insert(weights, ends, 1 - shared),
+        other=np.hstack([listed.other, roots]),
+        shared=shared,
+        cross=linear,
+    )

@@ -1,13 +1,20 @@
-"""The block model, which is what an update sees, and its usual form: a quadratic."""
+"""The block model, which is what an update sees; its usual form, a quadratic; and two combinators.
 
+Every model that builds on others is `Mapped` or `Summed`, and those two forward each shortcut. They
+are in this module because `Model`'s own defaults return them.
+"""
+
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from mfkit.core.models.listed import Listed
+from mfkit.core.models.listed import Listed, weighted_plus_quadratic
+from mfkit.core.models.maps import LinearMap, Mixing, Transposition
 from mfkit.support.arrays import Array, add_multiple, column_inner, inner, multiply, norm
 from mfkit.support.deprecation import renamed_members
 from mfkit.support.errors import UnsupportedError
@@ -16,9 +23,8 @@ MatrixNorm: TypeAlias = Literal["spectral", "frobenius"]
 """Which norm of the Gram matrix gives a Lipschitz constant."""
 #: Takes the quadratic of a range of columns, and that range, and returns their new values.
 Improve: TypeAlias = Callable[["QuadraticModel", slice], Array]
-#: The class that each of three methods of `Model` returns by default. Those classes derive from
-#: `Model`, so this module cannot import them: `derived_models` enters them here.
-DEFAULT_RESULTS: dict[str, Callable[..., "Model"]] = {}
+#: Takes a range of columns, and returns their quadratic.
+Strips: TypeAlias = Callable[[slice], "QuadraticModel"]
 
 
 @renamed_members(pulled="with_proximal_term", pull="proximal_weight")
@@ -193,11 +199,11 @@ class Model(ABC):
         anchor : ndarray of shape (rank, length)
             The value that the block is kept near.
         """
-        return DEFAULT_RESULTS["with_proximal_term"](self, weight, anchor) if weight else self
+        return Summed([(1.0, self), (1.0, _Proximal(weight, anchor))]) if weight else self
 
     def transposed(self) -> "Model":
         """Return the model of the transposed block, whose value at ``x.T`` is this one's at x."""
-        return DEFAULT_RESULTS["transposed"](self)
+        return Mapped(self, Transposition())
 
     def restricted(self, whole: Array, free: Array) -> "Model":
         """Return the model of some components, with the others held fixed.
@@ -209,7 +215,13 @@ class Model(ABC):
         free : ndarray of int
             The indices of the components that may move.
         """
-        return DEFAULT_RESULTS["restricted"](self, whole, free)
+        others = whole.copy()
+        others[free] = 0
+        return mapped(self, Mixing(np.eye(len(whole), dtype=whole.dtype)[:, free]), others)
+
+    def _strips(self, x: Array) -> Strips:
+        """Return `quadratic` for any range of columns, without all Gram matrices if it can."""
+        return self.quadratic(x)._of_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,15 +327,254 @@ class QuadraticModel(Model):
     def with_proximal_term(self, weight: float, anchor: Array) -> "QuadraticModel":
         return self.shifted(weight, anchor, weight) if weight else self
 
-    def restricted(self, whole: Array, free: Array) -> "QuadraticModel":
-        others = whole.copy()
-        others[free] = 0
-        rows = self.gram[..., free, :]
-        cross = self.cross[free] - _product(rows, others)
-        return QuadraticModel(np.ascontiguousarray(rows[..., free]), cross, self.proximal_weight)
+    def _of_columns(self, at: slice) -> "QuadraticModel":
+        gram = self.gram if self.shared else self.gram[at]
+        return QuadraticModel(gram, self.cross[:, at], self.proximal_weight)
+
+    def _through(self, mixing: Mixing, offset: Array | None) -> "QuadraticModel":
+        cross = self.cross if offset is None else self.cross - _product(self.gram, offset)
+        return QuadraticModel(mixing.gram(self.gram), mixing.backward(cross), self.proximal_weight)
 
 
 def _product(gram: Array, x: Array) -> Array:
     if gram.ndim == 3:
         return np.ascontiguousarray((gram @ x.T[:, :, None])[:, :, 0].T)
     return multiply(gram, x)
+
+
+def mapped(base: Model, linear: LinearMap, offset: Array | None = None) -> Model:
+    """Return ``x → base(linear(x) + offset)``, as a quadratic where it is one."""
+    if isinstance(base, QuadraticModel) and isinstance(linear, Mixing):
+        return base._through(linear, offset)
+    return Mapped(base, linear, offset)
+
+
+@dataclass(eq=False)
+class Mapped(Model):
+    """``x → base(linear(x) + offset)``. Shortcuts that work by columns need a `Mixing`."""
+
+    base: Model
+    linear: LinearMap
+    offset: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.proximal_weight = self.base.proximal_weight
+        self._mixing = self.linear if isinstance(self.linear, Mixing) else None
+        self._treats_columns_alike = self._mixing is not None and self._mixing.scales is None
+
+    def _image(self, x: Array) -> Array:
+        image = self.linear.forward(x)
+        return image if self.offset is None else image + self.offset
+
+    def _pulled_back(self, strip: QuadraticModel, at: slice = slice(None)) -> QuadraticModel:
+        """Return a quadratic of the columns `at` of `base` as one of this model's."""
+        assert self._mixing is not None
+        offset = None if self.offset is None else self.offset[:, at]
+        return strip._through(self._mixing.of_columns(at), offset)
+
+    def value(self, x: Array) -> float:
+        return self.base.value(self._image(x))
+
+    def change(self, start: Array, end: Array) -> float:
+        return self.base.change(self._image(start), self._image(end))
+
+    def gradient(self, x: Array) -> Array:
+        return self.linear.backward(self.base.gradient(self._image(x)))
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = self.base.gradient_parts(self._image(x))
+        return self.linear.backward(rising), self.linear.backward(falling)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        product = self.base.hessian_product(self._image(x), self.linear.forward(direction))
+        return self.linear.backward(product)
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self.base.lipschitz(kind) * self.linear.norm**2
+
+    def simplified(self, x: Array) -> Model:
+        return mapped(self.base.simplified(self._image(x)), self.linear, self.offset)
+
+    def for_newton(self) -> Model:
+        return mapped(self.base.for_newton(), self.linear, self.offset)
+
+    def transposed(self) -> Model:
+        return self.base if isinstance(self.linear, Transposition) else super().transposed()
+
+    def column_values(self, x: Array) -> Array:
+        return self.base.column_values(self._image(x)) if self._mixing else super().column_values(x)
+
+    def up_to_column_scales(self) -> Model:
+        base = self.base.up_to_column_scales() if self._mixing else self.base
+        return mapped(base, self.linear, self.offset)
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        return self._strips(x)(slice(None)) if self._mixing else super().quadratic(x)
+
+    def _strips(self, x: Array) -> Strips:
+        if not self._mixing:
+            return super()._strips(x)
+        strips = self.base._strips(self._image(x))
+        return lambda at: self._pulled_back(strips(at), at)
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        if not self._mixing:
+            return super().by_columns(x, improve)
+        if isinstance(self.base, QuadraticModel):  # with scales, each column gets a Gram matrix
+            width, strips = max(2**18 // len(x) ** 2, 1), self._strips(x)
+            ranges = (slice(at, at + width) for at in range(0, x.shape[1], width))
+            return np.concatenate([improve(strips(at), at) for at in ranges], axis=1)
+        return self.base.by_columns(
+            self._image(x), lambda strip, at: improve(self._pulled_back(strip, at), at)
+        )
+
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        base = self.base.approximated(self._image(x)) if self._treats_columns_alike else None
+        return base and self._pulled_back(base)
+
+    def listed(self, x: Array) -> Listed | None:
+        base = self.base.listed(self._image(x)) if self._treats_columns_alike else None
+        return self._mixing.listed(base, x) if base and self._mixing else None
+
+
+def summed(parts: Sequence[tuple[float, Model]]) -> Model:
+    """Return the sum of some models, each times its weight, as one quadratic where it is one."""
+    if len(parts) == 1 and parts[0][0] == 1:
+        return parts[0][1]
+    if isinstance(first := parts[0][1], QuadraticModel) and all(
+        isinstance(model, QuadraticModel | _Proximal) for _, model in parts
+    ):
+        return Summed(parts).quadratic(first.cross)  # it is the same wherever it is formed
+    return Summed(parts)
+
+
+@dataclass(eq=False)
+class Summed(Model):
+    """The sum of `parts`, which are pairs of a weight and a model."""
+
+    parts: Sequence[tuple[float, Model]]
+
+    def __post_init__(self) -> None:
+        self.proximal_weight = sum(weight * model.proximal_weight for weight, model in self.parts)
+
+    def _total(self, compute: Callable[[Model], Any]) -> Any:
+        return _add((weight, compute(model)) for weight, model in self.parts)
+
+    def _each(self, change: Callable[[Model], Model]) -> Model:
+        return summed([(weight, change(model)) for weight, model in self.parts])
+
+    def value(self, x: Array) -> float:
+        return float(self._total(lambda model: model.value(x)))
+
+    def change(self, start: Array, end: Array) -> float:
+        return float(self._total(lambda model: model.change(start, end)))
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(self._total(lambda model: model.gradient(x)))
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        rising, falling = self._total(lambda model: np.array(model.gradient_parts(x)))
+        return rising, falling
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return np.asarray(self._total(lambda model: model.hessian_product(x, direction)))
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return float(self._total(lambda model: model.lipschitz(kind)))
+
+    def column_values(self, x: Array) -> Array:
+        return np.asarray(self._total(lambda model: model.column_values(x)))
+
+    def simplified(self, x: Array) -> Model:
+        return self._each(lambda model: model.simplified(x))
+
+    def for_newton(self) -> Model:
+        return self._each(lambda model: model.for_newton())
+
+    def transposed(self) -> Model:
+        return self._each(lambda model: model.transposed())
+
+    def up_to_column_scales(self) -> Model:
+        return self if self.parts[1:] else self.parts[0][1].up_to_column_scales()
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        return _add_quadratics((weight, model.quadratic(x)) for weight, model in self.parts)
+
+    def _strips(self, x: Array) -> Strips:
+        parts = [(weight, model._strips(x)) for weight, model in self.parts]
+        return lambda at: _add_quadratics((weight, strips(at)) for weight, strips in parts)
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        (weight, first), *others = sorted(self.parts, key=lambda part: _is_quadratic(part[1]))
+        rest = [(own, model._strips(x)) for own, model in others]
+
+        def with_rest(strip: QuadraticModel, at: slice) -> Array:
+            parts = [(weight, strip), *((own, strips(at)) for own, strips in rest)]
+            return improve(_add_quadratics(parts), at)
+
+        return first.by_columns(x, with_rest)
+
+    def approximated(self, x: Array) -> QuadraticModel | None:
+        parts = []
+        for weight, model in self.parts:
+            if (part := model.approximated(x)) is None:
+                return None
+            parts.append((weight, part))
+        return _add_quadratics(parts)
+
+    def listed(self, x: Array) -> Listed | None:
+        (weight, first), *others = sorted(self.parts, key=lambda part: _is_quadratic(part[1]))
+        if not all(_is_quadratic(model) for _, model in others) or not (listed := first.listed(x)):
+            return None
+        rest = Summed(others or [(1.0, _Proximal(0.0, x))]).approximated(x)
+        return weighted_plus_quadratic(listed, weight, rest.gram, rest.cross) if rest else None
+
+
+def _is_quadratic(model: Model) -> bool:
+    base = model.base if isinstance(model, Mapped) and model._mixing else model
+    return isinstance(base, QuadraticModel | _Proximal)
+
+
+def _add(parts: Iterable[tuple[float, Any]]) -> Any:
+    return functools.reduce(np.add, (x if weight == 1 else weight * x for weight, x in parts))
+
+
+def _add_quadratics(parts: Iterable[tuple[float, QuadraticModel]]) -> QuadraticModel:
+    """Add them one at a time, since each may hold a Gram matrix for every column."""
+    fields = ([_add([(w, x)]) for x in (q.gram, q.cross, q.proximal_weight)] for w, q in parts)
+    return QuadraticModel(*functools.reduce(lambda a, b: list(map(operator.add, a, b)), fields))
+
+
+@dataclass(eq=False)
+class _Proximal(Model):
+    """``proximal_weight/2 · ‖x − anchor‖²``."""
+
+    proximal_weight: float = field()
+    anchor: Array
+
+    def value(self, x: Array) -> float:
+        return self.proximal_weight / 2 * inner(x - self.anchor, x - self.anchor)
+
+    def column_values(self, x: Array) -> Array:
+        return self.proximal_weight / 2 * column_inner(x - self.anchor, x - self.anchor)
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(self.proximal_weight * (x - self.anchor))
+
+    def gradient_parts(self, x: Array) -> tuple[Array, Array]:
+        return self.proximal_weight * x, self.proximal_weight * self.anchor
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return self.proximal_weight * direction
+
+    def lipschitz(self, kind: MatrixNorm = "spectral") -> float:
+        return self.proximal_weight
+
+    def quadratic(self, x: Array) -> QuadraticModel:
+        weight = self.proximal_weight
+        return QuadraticModel(weight * np.eye(len(x), dtype=x.dtype), weight * self.anchor, weight)
+
+    approximated = quadratic
+
+    def transposed(self) -> Model:
+        return _Proximal(self.proximal_weight, self.anchor.T.copy())

@@ -17,8 +17,8 @@ from mfkit.core import (
     epsilon,
     norm,
 )
+from mfkit.core.models.model import summed
 from mfkit.problems.sources.source import Local
-from mfkit.problems.terms.summed import weighted_sum
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Orthogonality:
         if not slopes:
             return model
         flat = np.zeros((len(point[index]),) * 2, point[index].dtype)
-        return weighted_sum([(1.0, model), (1.0, QuadraticModel(flat, -np.sum(slopes, axis=0)))])
+        return summed([(1.0, model), (1.0, QuadraticModel(flat, -np.sum(slopes, axis=0)))])
 
     def restored(self, point: Point) -> Point:
         """Correct each source that misses the constraint by more than rounding."""

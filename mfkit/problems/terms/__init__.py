@@ -6,7 +6,7 @@ Read the modules in this order:
 - `layout` writes a term's model as the product of a left and a right *side*, so that a `Fit` can
   treat it as a two-factor problem, and give a block model of either side.
 - A side is a linear function of each block. `block_models` uses that to turn the side's block
-  model into the block's own, and `summed` adds those up over the terms.
+  model into the block's own.
 - `fitted` joins these steps for one term, and `problem` for all terms.
 
 `axes` checks labels, `start` draws random factors, and `diagnoses` warns of faulty penalties.

@@ -18,12 +18,12 @@ from mfkit.core import (
     epsilon,
     norm,
 )
+from mfkit.core.models.model import summed
 from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
 from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
 from mfkit.problems.terms.layout import TWO_BLOCKS, Layout
 from mfkit.problems.terms.operands import Known
-from mfkit.problems.terms.summed import weighted_sum
 
 # One multiply-add of a sparse product takes about as long as this many of a dense one.
 _SPARSE_COST = 8
@@ -136,7 +136,7 @@ class _Repeated(Model):
 
     def _linearized(self, x: Array) -> Model:
         point, numbers = self._moved(x), self.term.layout.sides_of[self.index]
-        return weighted_sum([(1.0, self.term.linear_model(point, self.index, n)) for n in numbers])
+        return summed([(1.0, self.term.linear_model(point, self.index, n)) for n in numbers])
 
     @property
     def _places(self) -> int:

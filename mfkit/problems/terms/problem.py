@@ -10,7 +10,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from mfkit.core import Array, Evaluation, Model, PartError, Point, Problem, Trait, UnsupportedError
+from mfkit.core import (
+    Array,
+    Evaluation,
+    Model,
+    PartError,
+    Point,
+    Problem,
+    Trait,
+    TwoSidedModel,
+    UnsupportedError,
+)
+from mfkit.core.models.model import summed
 from mfkit.fits import OperatorFit
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms import diagnoses
@@ -18,7 +29,6 @@ from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import TWO_BLOCKS
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
-from mfkit.problems.terms.summed import weighted_sum
 
 
 class TermsProblem(PickledByArguments, Problem):
@@ -45,7 +55,11 @@ class TermsProblem(PickledByArguments, Problem):
         return [terms[position] for position in self._positions[index]]
 
     def loss_model(self, point: Point, index: int) -> Model:
-        return weighted_sum([(t.weight, t.model(point, index)) for t in self._terms_of(index)])
+        parts = [(term.weight, term.model(point, index)) for term in self._terms_of(index)]
+        (weight, first), *others = parts
+        if isinstance(first, TwoSidedModel) and not others:
+            return TwoSidedModel(weight * first.left, first.right, weight * first.cross)
+        return summed(parts)
 
     def measure(self, point: Point) -> Evaluation:
         loss = resolution = error = total = 0.0

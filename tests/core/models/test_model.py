@@ -4,10 +4,12 @@ import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
+import scipy.sparse
 
-from mfkit import Regularizer
+import mfkit
+from mfkit import L2, CoupledFactorization, Factor, Regularizer, Term
 from mfkit.core import Block, Model, QuadraticModel, TwoSidedModel
-from mfkit.core.models.combinators import Penalized
+from mfkit.legacy.derived_models import Penalized
 
 SHAPE, FREE = (3, 4), np.array([0, 2])
 
@@ -100,3 +102,40 @@ def test_a_model_agrees_with_its_formula(kind, change):
     assert all(quadratic.change(x, z) >= formula(z) - formula(x) - 1e-9 for z in others)
     at_y = model.by_columns(x, lambda strip, columns: strip.gradient(y[:, columns]))
     np.testing.assert_allclose(at_y, quadratic.gradient(y))
+
+
+def listed_gradient(listed, x):
+    """Return the gradient of the formula in the docstring of `Listed`, for the free components."""
+    whole = listed.whole.copy()
+    whole[listed.free] = x
+    entries = listed.values.tocoo()
+    own, other = entries.coords
+    errors = np.sum(whole[:, own] * listed.other[:, other], axis=0) - entries.data
+    errors *= 1 if listed.weights is None else listed.weights
+    slopes = scipy.sparse.coo_array((errors, (own, other)), entries.shape)
+    gradient = (slopes @ listed.other.T).T + listed.shared * listed.other @ listed.other.T @ whole
+    return (gradient - (0 if listed.cross is None else listed.cross))[listed.free]
+
+
+@pytest.mark.parametrize("kind", ["offset", "known component", "mixed", "second term", "proximal"])
+def test_the_combinators_forward_the_shortcuts_of_listed_entries(kind):
+    random = np.random.default_rng(0)
+    data = mfkit.Observed(scipy.sparse.random_array((30, 20), density=0.4, rng=random))
+    known = {1: np.ones(30)} if kind == "known component" else None
+    W = Factor("W", (30, 3), regularizer=L2(0.1), fixed=known)
+    H, b = Factor("H", (3, 20), regularizer=L2(0.1)), Factor("b", (1, 20))
+    model = {"offset": W @ H + b, "mixed": W @ random.random((3, 3)) @ H + b}.get(kind, W @ H)
+    terms = [Term(data, model, weights=2.0)]
+    if kind == "second term":
+        terms.append(Term(random.random((30, 5)), W @ Factor("C", (3, 5))))
+    problem = CoupledFactorization(terms)
+    point = problem.as_point(mfkit.solve(problem, seed=0, max_iter=1).factors)
+    model, x = problem.model(point, 0), problem.blocks[0].take(point[0])
+    if kind == "proximal":
+        model = model.with_proximal_term(3.0, 2 * x)
+    y = random.random(x.shape)
+
+    np.testing.assert_allclose(listed_gradient(model.listed(x), y), model.gradient(y), atol=1e-10)
+    change = model.column_values(y) - model.column_values(x)
+    assert change.sum() == pytest.approx(model.change(x, y))
+    np.testing.assert_allclose(model.for_newton().quadratic(x).gradient(y), model.gradient(y))
