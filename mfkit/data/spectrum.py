@@ -8,7 +8,7 @@ import scipy.sparse
 
 from mfkit.data.base import Data
 from mfkit.support.arrays import Array
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import ignoring_warnings_of
 
 _POWER_STEPS = 4
 
@@ -54,7 +54,7 @@ def leading_eigenvectors(data: Data, count: int, random: np.random.Generator) ->
         return vectors
     # This takes a block method, since Lanczos misses the repeated eigenvalues of a disconnected
     # graph. SciPy warns where it stops short of its tolerance, which does no harm to a start.
-    with ignoring("at iteration|Exited post|Cholesky has failed|[Ii]ll-conditioned", Warning):
+    with ignoring_warnings_of(f"{__name__}|scipy"):
         values, vectors = lobpcg(
             operator, random.standard_normal((size, width)), tol=1e-3 / size**0.5, maxiter=300
         )

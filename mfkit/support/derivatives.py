@@ -1,14 +1,13 @@
 """Derivatives of users' functions, by autograd, which is imported on first use."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mfkit.support.arrays import Array, norm
-from mfkit.support.errors import ignoring
 
 _POWER_STEPS = 12
 
@@ -17,19 +16,23 @@ _POWER_STEPS = 12
 TRACING = threading.RLock()
 
 
-@contextmanager
-def _tracing() -> Iterator[Any]:
-    import autograd
+def _connected(function: Callable[[Any], Any], x: Any) -> Any:
+    """Return ``function(x)``, tied to `x` with a slope of zero if it does not depend on it.
 
-    # autograd warns of a derivative that is zero everywhere, as a linear function's second one is.
-    with TRACING, ignoring("Output seems independent of input", UserWarning):
-        yield autograd
+    autograd would warn of such a function, and the derivative of a linear function is one.
+    """
+    from autograd import extend, numpy
+
+    y = function(x)
+    return y if isinstance(y, extend.Box) else y + numpy.sum(numpy.where(False, x, 0))
 
 
 def gradient(function: Callable[[Any], Any], x: Array) -> Array:
     """Return the gradient of the sum of what `function` returns."""
-    with _tracing() as autograd:
-        slope: Array = autograd.elementwise_grad(function)(x)
+    import autograd
+
+    with TRACING:
+        slope: Array = autograd.elementwise_grad(_connected, 1)(function, x)
     return slope
 
 
@@ -45,8 +48,10 @@ def gradient_and_hessian(
     function: Callable[[Any], Any], x: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return what `gradient` and `hessian` do, from one trace."""
-    with _tracing() as autograd:
-        backward, slope = autograd.make_vjp(autograd.elementwise_grad(function))(x)
+    import autograd
+
+    with TRACING:
+        backward, slope = autograd.make_vjp(_connected, 1)(partial(gradient, function), x)
     return slope, backward
 
 

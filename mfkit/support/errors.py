@@ -3,6 +3,7 @@
 import enum
 import inspect
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -140,14 +141,20 @@ def warn(message: str, topic: Topic = Topic.OTHER) -> None:
 
 
 @contextmanager
-def ignoring(message: str, category: type[Warning]) -> Iterator[None]:
-    """Hide the warnings whose text contains the pattern `message`.
+def ignoring_warnings_of(module: str) -> Iterator[None]:
+    """Hide the warnings that are attributed to `module`, around a library call that is noisy.
 
     `warnings.catch_warnings` restores a copy of all filters, so two threads that overlap in it
-    leave one's filter in place for good. This takes away only the filter that it added.
+    leave one's filter in place for good, unless Python keeps the filters for each context.
+    Otherwise this takes away only the filter that it added.
     """
+    if getattr(sys.flags, "context_aware_warnings", False):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=module)
+            yield
+        return
     filters: Any = warnings.filters
-    filters.insert(0, own := ("ignore", re.compile(f".*(?:{message})"), category, None, 0))
+    filters.insert(0, own := ("ignore", None, Warning, re.compile(module), 0))
     try:
         yield
     finally:

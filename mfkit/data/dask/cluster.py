@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import ignoring_warnings_of
 
 
 def client() -> Any:
@@ -83,5 +83,5 @@ def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
     _check_for_workers()
     # Dask warns when factors make the graph large. They are there on purpose: unlike scattered
     # data, it lets Dask rerun a task after losing a worker.
-    with ignoring("Sending large graph", UserWarning), nullcontext() if persist else waiting():
+    with ignoring_warnings_of("distributed.client"), nullcontext() if persist else waiting():
         return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))

@@ -18,16 +18,18 @@ _SHIFTER_BITS = 0x4330000000000000
 _ROOT_OF_HALF_BITS = 0x3FE6A09E667F3BCD
 _LEAST_NORMAL = float(np.finfo(np.float64).tiny)
 # The Taylor coefficients of (exp(r) − 1) / r, and of atanh(s) / s in s², the highest first.
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
-_ATANH_SERIES = tuple(1 / k for k in range(21, 0, -2))
+# Each has an even number of them.
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14, 0, -1))
+_ATANH_SERIES = tuple(1 / k for k in range(19, 0, -2))
 
 
 @inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    """Sum the odd and the even powers apart, so that neither sum waits for the other."""
+    odd, even, square = coefficients[0], coefficients[1], x * x
+    for k in range(2, len(coefficients), 2):
+        odd, even = odd * square + coefficients[k], even * square + coefficients[k + 1]
+    return odd * x + even
 
 
 @inline

@@ -1,13 +1,25 @@
 """Recorded formulas against NumPy and autograd."""
 
+from functools import partial, reduce
+
 import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from autograd.extend import defvjp, primitive
 from autograd.scipy.special import gammaln
 
+from mfkit.support.derivatives import gradient
 from mfkit.support.jit.formulas import entrywise
-from mfkit.support.jit.formulas.symbols import Recording
+from mfkit.support.jit.formulas.symbols import record
+
+
+@primitive
+def cubed_size(x):
+    return np.sqrt(x * x) ** 3
+
+
+defvjp(cubed_size, lambda value, x: lambda g: 3 * g * x * anp.abs(x))
 
 SHAPE = (151, 141)
 WIDTHS = np.linspace(0.2, 2, SHAPE[1])
@@ -24,12 +36,17 @@ RECORDED = {
     "logic": lambda a, x: anp.where((a > 0) & ~(a >= 1) | (a != a), x * x, -x) * (a < 2),
     "clipped": lambda a, x: anp.clip(x, -0.5, 1) ** 2 + anp.log2(2 + anp.sqrt(1 + x**2)),
     "linear": lambda a, x: 2 * x,
+    "scaled by the data": lambda a, x: (a - x) ** 2 / anp.max(a),
+    "power of zero": lambda a, x: (anp.maximum(a, 0) ** (x * x + 1) - 0.5) ** 2,
+    "at a bound": lambda a, x: (anp.clip(x - a, 0, 5) - 1) ** 2,
+    "own rule": lambda a, x: cubed_size(x - a),
 }
 LEFT_TO_AUTOGRAD = {
     "special": lambda a, x: gammaln(5 + x * x),
-    "reduction": lambda a, x: (a - x) ** 2 / anp.max(a),
-    "branch": lambda a, x: x**2 if a.min() < 0 else x,
-    "sum of truths": lambda a, x: ((a > 0) + (a > 1)) * x**2,
+    "reduction": lambda a, x: (a - x) ** 2 / anp.max(x),
+    "branch": lambda a, x: x**2 if x[0, 0] < 9 else x,
+    "sum of truths": lambda a, x: ((x > 0) + (x > 1)) * x**2,
+    "too long": lambda a, x: reduce(lambda y, _: 0.999 * y + 0.001 * x * x, range(1100), x),
 }
 
 
@@ -46,7 +63,13 @@ def test_values_and_derivatives_are_those_of_autograd(name, order):
     function = (RECORDED | LEFT_TO_AUTOGRAD)[name]
     a, x = np.random.default_rng(0).standard_normal((2, *SHAPE))
     x[0] = a[0]  # kinks
-    assert (Recording.of(function, a, x) is not None) == (name in RECORDED)
+    recorded = partial(function, a)
+    for _ in range(order):
+        recorded = partial(gradient, recorded)
+    assert (record(recorded, a, x) is not None) == (name in RECORDED) or (name, order) == (
+        "linear",
+        2,
+    )
     expected = oracle(function, a, x, order)
     np.testing.assert_allclose(entrywise(function, a, x, order=order), expected, 1e-11, 1e-12)
     assert a.flags.writeable
@@ -68,3 +91,12 @@ def test_float32_stays_float32():
     found = entrywise(RECORDED["log cosh"], a, x, order=1)
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, np.tanh(x - a), atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_comparison_in_float32_takes_the_branch_that_numpy_takes(order):
+    def censored(a, x):
+        return anp.where(x <= 0.1, 0 * x, (x - a) ** 2)
+
+    a, x = np.zeros(SHAPE, np.float32), np.full(SHAPE, 0.1, np.float32)
+    assert not entrywise(censored, a, x, order=order).any()

@@ -1,17 +1,17 @@
 """Fast values and derivatives of a function that works entry by entry, such as a user's loss.
 
-The function is called once with symbols, which record its formula. The formula is differentiated
-by rule, and one compiled kernel runs it on short stretches of the arrays, without the GIL.
+The function, or autograd's derivative of it, is called on a symbol, which records its formula. One
+compiled kernel then runs the formula on short stretches of the arrays, without the GIL.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mfkit.support import derivatives
 from mfkit.support.arrays import Array
-from mfkit.support.jit.formulas.symbols import Recording
+from mfkit.support.derivatives import gradient
 
 # Smaller arrays are not worth the recording.
 _LEAST_ENTRIES = 20_000
@@ -22,14 +22,14 @@ def entrywise(
 ) -> Array:
     """Return ``function(known, x)`` or, for an `order` of 1 or 2, that derivative in `x`.
 
-    A function that cannot be recorded runs on NumPy, and is differentiated by autograd.
+    A function that cannot be recorded runs on the arrays themselves.
     """
-    if x.size >= _LEAST_ENTRIES and (recording := Recording.of(function, known, x)):
-        from mfkit.support.jit.formulas.machine import run  # brings numba, which is slow to import
+    of_x = partial(function, known)
+    for _ in range(order):
+        of_x = partial(gradient, of_x)
+    if type(x) is np.ndarray and x.size >= _LEAST_ENTRIES:
+        from mfkit.support.jit.formulas import machine, symbols  # numba is slow to import
 
-        return run(recording, order)
-    if order == 0:
-        return np.asarray(function(known, x))
-    if order == 1:
-        return derivatives.gradient(lambda z: function(known, z), x)
-    return derivatives.hessian(lambda z: function(known, z), x)(np.ones_like(x))
+        if (result := symbols.record(of_x, known, x)) is not None:
+            return machine.run(result.tape, result.register)
+    return np.asarray(of_x(x)) if order == 0 else of_x(x)

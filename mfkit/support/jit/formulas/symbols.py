@@ -1,29 +1,31 @@
-"""Symbols that stand in for arrays, and record what NumPy is asked to do with them."""
+"""Symbols that stand in for an array, and record what NumPy is asked to do with it.
+
+Only what depends on that array is recorded. NumPy computes the rest, such as a test on the data.
+autograd takes a symbol for a single number, so its own rules write the derivative's formula.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
+from autograd.extend import VSpace
+from autograd.numpy.numpy_boxes import ArrayBox
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mfkit.support.arrays import Array
+from mfkit.support.jit.formulas.machine import OPERATIONS, Tape
 
-#: A number, ``("input", position)``, or the name of an operation followed by its operands.
-#: Truth is 1 and falsehood 0. ``("where", test, a, b)`` is as in NumPy.
-Formula: TypeAlias = float | tuple[Any, ...]
-
-# A formula of more operations than this, counted with their repeats, is left to NumPy.
-_MOST_OPERATIONS = 2000
+_TRUTH, _SINGLE, _DOUBLE = map(np.dtype, (bool, np.float32, np.float64))
 
 
 class Symbol(NDArrayOperatorsMixin):
-    """An array known only by its formula. Whatever would need its entries raises TypeError."""
+    """An array known only by its register on a tape. What needs its entries raises TypeError."""
 
-    def __init__(self, formula: Formula, inputs: list[Array], *, operations: int = 0) -> None:
-        self.formula, self._inputs, self._operations = formula, inputs, operations
-        self.dtype, self.is_truth = inputs[1].dtype, False
+    shape = ()
+
+    def __init__(self, tape: Tape, register: int, dtype: np.dtype[Any] = _DOUBLE) -> None:
+        self.tape, self.register, self.dtype = tape, register, dtype
 
     def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("a symbol has no entries")
@@ -32,63 +34,88 @@ class Symbol(NDArrayOperatorsMixin):
         self.__array__()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        name = ufunc.__name__
-        truths = all(getattr(x, "is_truth", isinstance(x, bool | np.bool)) for x in operands)
-        # Leave to NumPy its arithmetic on truth values, where + means "or", and options like `out`.
-        if method != "__call__" or options or (truths and name not in _LOGIC):
+        if method != "__call__" or options:
             return NotImplemented
-        if name in _OWN:
-            return self.apply(name, *operands)
-        if name not in _COMPOSED or (name in _LOGIC and not truths):
-            return NotImplemented
-        return _COMPOSED[name](*map(self._symbol, operands))
+        return self._apply(ufunc.__name__, operands)
 
     def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
-        if options or len(operands) != 3 or function not in (np.where, np.clip):
+        if function in _OF_THE_TYPE and len(operands) == 1:
+            return function(self.dtype.type(), **options)
+        if function is np.clip and not options:
+            x, low, high = operands
+            x = x if low is None else np.maximum(x, low)
+            return x if high is None else np.minimum(x, high)
+        return self._apply("where", operands) if function is np.where else NotImplemented
+
+    def _apply(self, name: str, operands: tuple[Any, ...]) -> Any:
+        """Record an operation, in the precision that NumPy would give it."""
+        if not all(type(x) in _OPERANDS or isinstance(x, np.generic) for x in operands):
             return NotImplemented
-        if function is np.where:
-            return self.apply("where", *operands)
-        x, low, high = operands
-        x = x if low is None else self.apply("maximum", x, low)
-        return x if high is None else self.apply("minimum", x, high)
-
-    def apply(self, name: str, *operands: Any) -> "Symbol":
-        """Return the symbol for one of the operations that the kernel in machine.py runs."""
-        symbols = [self._symbol(x) for x in operands]
-        count = 1 + sum(x._operations for x in symbols)
-        if count > _MOST_OPERATIONS:
-            raise TypeError("the formula is too long")
-        result = Symbol((name, *(x.formula for x in symbols)), self._inputs, operations=count)
-        result.is_truth = name in ("less", "less_equal", "equal") or (
-            name == "where" and symbols[1].is_truth and symbols[2].is_truth
-        )
-        return result
-
-    def _symbol(self, x: Any) -> "Symbol":
-        if isinstance(x, Symbol):
-            return x
-        if np.asarray(x).dtype.kind not in "biuf" or np.ma.isMaskedArray(x):
-            raise TypeError("a formula takes real numbers")
-        if np.ndim(x) == 0:
-            symbol = Symbol(float(x), self._inputs)
+        numbers = operands[1:] if name == "where" else operands
+        dtype = np.result_type(*(getattr(x, "dtype", x) for x in numbers))
+        dtype = _DOUBLE if dtype == np.int64 else dtype
+        # On truth values NumPy's + means "or", so only logic is recorded for them.
+        if dtype not in ((_TRUTH,) if name in _LOGIC else (_SINGLE, _DOUBLE)):
+            return NotImplemented
+        registers = [self._register(x, dtype) for x in operands]
+        if name == "multiply" and 1 in (factors := list(map(self.tape.number, registers))):
+            return Symbol(self.tape, registers[1 - factors.index(1)], dtype)
+        if name in _COMPOSED:
+            register = _COMPOSED[name](*(Symbol(self.tape, r) for r in registers)).register
+        elif name in OPERATIONS:
+            register = self.tape.add(name, *registers)
         else:
-            self._inputs.append(np.broadcast_to(x, self._inputs[1].shape))
-            symbol = Symbol(("input", len(self._inputs) - 1), self._inputs)
-        symbol.is_truth = np.asarray(x).dtype == bool
-        return symbol
+            return NotImplemented
+        dtype = _TRUTH if name in _COMPARISONS else dtype
+        register = self.tape.add("round", register) if dtype == _SINGLE else register
+        return Symbol(self.tape, register, dtype)
+
+    def _register(self, x: Any, dtype: np.dtype[Any]) -> int:
+        if isinstance(x, Symbol):
+            return x.register
+        if isinstance(x, np.ndarray) and x.ndim:
+            return self.tape.add_array(x)
+        return self.tape.add("number", float(dtype.type(x)))
+
+
+class _Space(VSpace):  # type: ignore[misc]
+    """The sums and the constants that autograd needs of symbols."""
+
+    def __init__(self, like: Symbol) -> None:
+        self.like = like
+
+    def ones(self) -> Symbol:
+        return Symbol(self.like.tape, self.like.tape.add("number", 1.0), self.like.dtype)
+
+    def zeros(self) -> Any:
+        return 0 * self.ones()
+
+    def _mut_add(self, x: Any, y: Any) -> Any:
+        return x + y
+
+
+ArrayBox.register(Symbol)
+_Space.register(Symbol)
 
 
 def _power(x: Any, exponent: Any) -> Any:
-    power = exponent.formula
-    if power in (1.0, 2.0, 3.0, 4.0):
-        return x if power == 1 else x * _power(x, Symbol(power - 1, x._inputs))
-    if power in (-1.0, -2.0, -0.5):
-        return 1 / _power(x, Symbol(-power, x._inputs))
-    return np.sqrt(x) if power == 0.5 else x.apply("power", x, exponent)
+    """Return a power. Small whole and half ones are products, which are far faster."""
+    power = x.tape.number(exponent.register) if isinstance(exponent, Symbol) else exponent
+    if power is None or 2 * power not in range(-8, 9):
+        return Symbol(x.tape, x.tape.add("power", x.register, exponent.register))
+    if power <= 0:
+        return 1 / _power(x, -power) if power else _Space(x).ones()
+    return np.sqrt(x) if power == 0.5 else x if power == 1 else x * _power(x, power - 1)
+
+
+def _cosh(x: Any) -> Any:
+    rising = np.expm1(abs(x)) + 1
+    return 0.5 * (rising + 1 / rising)
 
 
 def _sinh(x: Any) -> Any:
-    return (np.expm1(x) - np.expm1(-x)) / 2
+    excess = np.expm1(abs(x))  # the tape shares this step, and the next two, with cosh
+    return np.copysign(excess * (0.5 + 0.5 * (1 / (excess + 1))), x)
 
 
 def _tanh(x: Any) -> Any:
@@ -96,26 +123,26 @@ def _tanh(x: Any) -> Any:
     return excess / (excess + 2)
 
 
-_OWN = frozenset(
-    "add subtract multiply divide maximum minimum less less_equal equal "  # noqa: SIM905
-    "absolute sign sqrt exp expm1 log log1p logaddexp sin cos arctan".split()
-)
-_LOGIC = frozenset(
-    ["bitwise_and", "bitwise_or", "invert", "logical_and", "logical_or", "logical_not"]
-)
-_COMPOSED: dict[str, Callable[..., Any]] = {
-    "bitwise_and": lambda a, b: np.where(a, b, False),
-    "bitwise_or": lambda a, b: np.where(a, True, b),
-    "cosh": lambda x: (np.exp(x) + 1 / np.exp(x)) / 2,
+_OPERANDS = (Symbol, np.ndarray, float, int, bool)
+_OF_THE_TYPE = (np.shape, np.ndim, np.result_type, np.iscomplexobj, np.zeros_like, np.ones_like)
+_COMPARISONS = ("less", "less_equal", "equal", "greater", "greater_equal", "not_equal")
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "bitwise_and": np.minimum,
+    "bitwise_or": np.maximum,
+    "invert": lambda a: 1 - a,
+    "logical_and": np.minimum,
+    "logical_not": lambda a: 1 - a,
+    "logical_or": np.maximum,
+}
+_COMPOSED: dict[str, Callable[..., Any]] = _LOGIC | {
+    "conjugate": lambda x: x,
+    "cosh": _cosh,
     "fabs": np.absolute,
     "greater": lambda a, b: b < a,
     "greater_equal": lambda a, b: b <= a,
-    "invert": lambda a: np.where(a, False, True),
     "log10": lambda x: np.log(x) / math.log(10),
     "log2": lambda x: np.log(x) / math.log(2),
-    "logical_and": lambda a, b: a & b,
-    "logical_not": lambda a: ~a,
-    "logical_or": lambda a, b: a | b,
+    "logaddexp": lambda a, b: np.maximum(a, b) + np.log1p(np.exp(np.where(a == b, 0, -abs(a - b)))),
     "negative": lambda x: -1 * x,
     "not_equal": lambda a, b: ~(a == b),
     "power": _power,
@@ -126,20 +153,11 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class Recording:
-    """A formula and its `inputs`: the known array, the variable, then any others that it uses."""
-
-    formula: Formula
-    inputs: list[Array]
-
-    @classmethod
-    def of(cls, function: Callable[[Any, Any], Any], known: Array, x: Array) -> "Recording | None":
-        """Record ``function(known, x)``, or return None if it does what symbols cannot."""
-        inputs = [known, x]
-        try:
-            result = function(Symbol(("input", 0), inputs), Symbol(("input", 1), inputs))
-        except Exception:  # if the fault is the function's own, it comes again on real arrays
-            return None
-        usable = isinstance(result, Symbol) and known.shape == x.shape
-        return cls(result.formula, inputs) if usable else None
+def record(function: Callable[[Any], Any], known: Array, x: Array) -> Symbol | None:
+    """Return the symbol of ``function(x)``, or None if the function does what symbols cannot."""
+    tape = Tape(x, known)
+    try:
+        result = function(Symbol(tape, tape.add_array(x), x.dtype))
+    except Exception:  # if the fault is the function's own, it comes again on real arrays
+        return None
+    return result if isinstance(result, Symbol) else None
