@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Problem, UnsupportedError
+from mfkit.core import Array, UnsupportedError
 from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
-from mfkit.problems.two_factor import TwoFactorProblem
+from mfkit.problems.views import Bilinear
 from mfkit.support.arrays import unit_rows
 
 # A component's isolation is its mean distance to its nearest neighbours. Their number is this share
@@ -21,31 +21,37 @@ _CLOSE = 0.1
 _TRIMMED = 0.1
 
 
-def has_consensus(problem: Problem) -> bool:
+def has_consensus(problem: Any) -> bool:
     """Say whether `problem` has components to agree on, and another factor to refit."""
-    return (
-        isinstance(problem, TwoFactorProblem)
-        and not problem.tied
-        and not any(block.fixed for block in problem.blocks)
+    groups, pair = getattr(problem, "components", ()), problem.view(Bilinear)
+    if not groups or len(groups[0].sides) < 2 or (pair and pair.tied):
+        return False
+    places = groups[0].places
+    return all(x.at == slice(None) and not problem.blocks[x.index].fixed for x in places)
+
+
+def consensus(problem: Any, results: Sequence[Result], options: dict[str, Any]) -> Result:
+    """Refit the rest to the runs' consensus on the last side. `results` has the best first."""
+    group, points = problem.components[0], [problem.as_point(each.factors) for each in results]
+    places, values = group.sides[-1], [x.copy() for x in points[0].values]
+    runs = np.array(
+        [np.hstack([place.of(point) for place in places]) for point in points], np.float64
     )
-
-
-def consensus(problem: Problem, results: Sequence[Result], options: dict[str, Any]) -> Result:
-    """Refit the left factor to the runs' consensus. `results` has the best first."""
-    left, right = problem.blocks
-    runs = np.array([right.take(result.factors[1]) for result in results], np.float64)
-    dtype = results[0].factors[1].dtype
-    # Only if both factors may change sign are a component and its negative the same.
-    signless = not (left.nonnegative or right.nonnegative)
-    agreed = right.fill(right.project(_agreed(runs, signless).astype(dtype)))
-    known = dataclasses.replace(right, pinned=dict(enumerate(agreed)))
-    start = results[0].factors[0], agreed
-    refit = problem.with_blocks([left, known])
+    blocks = [problem.blocks[place.index] for place in places]
+    free = blocks[0].free if not places[0].axis else slice(None)
+    # Only if all sides may change sign are a component and its negative the same.
+    signless = not any(problem.blocks[place.index].nonnegative for place in group.places)
+    runs[0, free] = _agreed(runs[:, free], signless)
+    cuts = np.cumsum([place.of(values).shape[1] for place in places])[:-1]
+    for place, part in zip(places, np.split(runs[0], cuts, axis=1), strict=True):
+        place.of(values)[:] = part
+    start = problem.feasible(values)
+    held = problem.holding(start, [place.index for place in places])
     try:
-        result = solve(refit, init=start, **options)
+        result = solve(held, init=problem.pack(start), **options)
     except UnsupportedError:  # some solvers only move both factors together
-        limits = {name: value for name, value in options.items() if name != "solver"}
-        result = solve(refit, "auto", init=start, **limits)
+        options = options | {"solver": "auto"}
+        result = solve(held, init=problem.pack(start), **options)
     # The penalty of a fixed factor does not count, but here it must, to compare with the runs.
     objective = problem.evaluate(problem.as_point(result.factors)).objective
     return dataclasses.replace(result, objective=objective)

@@ -61,22 +61,29 @@ class Restarts:
             raise ValueError("a consensus needs at least two runs.")
         if self._refit is None:
             raise TypeError(
-                "a consensus needs two separate factors, neither of them wholly fixed, as in a "
-                "Factorization. For runs that an earlier release pickled, call restarts again."
+                "a consensus needs a product of two separate factors, neither of them wholly "
+                "fixed. If the problem has one, then these runs were pickled without it: call "
+                "restarts again."
             )
         return consensus(self._refit[0], self.results, self._refit[1])
 
-    @property
+    @cached_property
     def consensus_stability(self) -> Array:
         """`stability` for the components of `consensus`, over all of the runs."""
+        problem: Any = self._refit and self._refit[0]
         agreed, *runs = (
-            (each.factors[0].T, each.factors[1]) for each in (self.consensus, *self.results)
+            problem.rank_one_parts(problem.as_point(x)) if problem else (x[0].T, x[1])
+            for x in (each.factors for each in (self.consensus, *self.results))
         )
         return np.asarray(np.mean([_matched_cosines(agreed, run) for run in runs], axis=0))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the consensus in place of the problem, which holds all of the data."""
-        ready = {"consensus": self.consensus} if self._refit and self.results[1:] else {}
+        ready = {
+            name: getattr(self, name)
+            for name in ("consensus", "consensus_stability")
+            if self._refit and self.results[1:]
+        }
         return vars(self) | ready | {"_refit": None}
 
 

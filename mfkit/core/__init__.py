@@ -4,7 +4,7 @@ from mfkit.core.alternating import Alternating, Updates
 from mfkit.core.block import Block
 from mfkit.core.closed_form import ClosedForm
 from mfkit.core.discovery.hookspecs import Factories, hookimpl
-from mfkit.core.discovery.matching import Trait
+from mfkit.core.discovery.matching import Trait, View
 from mfkit.core.discovery.registry import for_role, resolve
 from mfkit.core.discovery.roles import Role
 from mfkit.core.initializer import Initializer
@@ -17,6 +17,8 @@ from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.regularizer import Free, Regularizer
+from mfkit.core.run.refit import refit
+from mfkit.core.run.solve import default_solver
 from mfkit.core.update import FirstOf, Update
 from mfkit.support.arrays import Array, epsilon, inner, norm
 from mfkit.support.deprecation import deprecated_names
@@ -62,11 +64,13 @@ __all__ = [
     "UnsupportedError",
     "Update",
     "Updates",
+    "View",
     "Wrapper",
     "check_choice",
     "check_count",
     "check_number",
     "checks_keywords",
+    "default_solver",
     "deprecated_names",
     "epsilon",
     "for_role",
@@ -74,6 +78,7 @@ __all__ = [
     "inner",
     "map_shards",
     "norm",
+    "refit",
     "resolve",
     "split",
 ]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 
 from mfkit.core.block import Block
 from mfkit.core.discovery import registry
-from mfkit.core.discovery.matching import Trait
+from mfkit.core.discovery.matching import Requirements, Trait
 from mfkit.core.discovery.roles import Role
 from mfkit.core.line_search import Damping, LineSearch
 from mfkit.core.outer_loop import Budget, OuterLoop
@@ -52,7 +52,7 @@ class Alternating(OuterLoop):
     True
     """
 
-    requires: ClassVar[tuple[Trait, ...]] = (Trait.BLOCK_MODELS,)
+    requires: ClassVar[Requirements] = (Trait.BLOCK_MODELS,)
 
     def __init__(
         self,
@@ -106,6 +106,9 @@ class Alternating(OuterLoop):
         if search is None and not all(update.is_safe(problem) for update in distinct.values()):
             search = registry.for_role(Role.LINE_SEARCH)()
         return _State(updates, search, search and search.init(problem, point), transposed)
+
+    def plain_sweep(self, state: _State) -> Any:
+        return None if state.line_search else state.updates
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         if state.line_search is None:
@@ -167,7 +170,17 @@ class Alternating(OuterLoop):
 
     def __repr__(self) -> str:
         search = f", line_search={self.line_search!r}" if self.line_search else ""
-        return f"{type(self).__name__}({self.updates!r}{search})"
+        updates = self.updates
+        shown = (
+            {name: _bare(chain) for name, chain in updates.items()}
+            if isinstance(updates, dict)
+            else _bare(updates)
+        )
+        return f"{type(self).__name__}({shown!r}{search})"
+
+
+def _bare(updates: list[Update]) -> Updates:
+    return updates if updates[1:] else updates[0]
 
 
 def _as_list(given: Updates) -> list[Update]:

@@ -89,8 +89,13 @@ class Block:
     @property
     def transposable(self) -> bool:
         """Whether the block can be transposed, since its regularizer treats all entries alike."""
-        form = self.closed_form
-        return form is not None and form.keep is None and not (self.pinned or self.smooth)
+        return self.entrywise_form is not None and not (self.pinned or self.smooth)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether the regularizer has looser versions, through which a solver may approach it."""
+        own = self.regularizer
+        return not self.fixed and own.relaxed(0, self.movable.shape) is not own
 
     @cached_property
     def transposed(self) -> "Block":
@@ -132,6 +137,11 @@ class Block:
     def closed_form(self) -> ClosedForm | None:
         """The regularizer as a `ClosedForm`, which compiled kernels can apply, or else None."""
         return self.regularizer.closed_form(self.shape[1])
+
+    @cached_property
+    def entrywise_form(self) -> ClosedForm | None:
+        """`closed_form` if it treats each entry by itself, as all but `TopK` do. Otherwise None."""
+        return self.closed_form if self.closed_form and self.closed_form.keep is None else None
 
     @cached_property
     def nonnegative(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mfkit.core.discovery.matching import Trait
+from mfkit.core.discovery.matching import Requirements
 from mfkit.core.problem import Problem
 from mfkit.support.options import Part
 
@@ -18,7 +18,7 @@ class Initializer(Part, ABC):
 
     Attributes
     ----------
-    requires : tuple of Trait
+    requires : tuple of Trait or View
         The traits that a problem must have for this initializer to take it.
 
     Examples
@@ -32,7 +32,7 @@ class Initializer(Part, ABC):
     array([[0., 1.]])
     """
 
-    requires: ClassVar[tuple[Trait, ...]] = ()
+    requires: ClassVar[Requirements] = ()
 
     @abstractmethod
     def factors(self, problem: Problem, random: np.random.Generator) -> Sequence[Any]:

@@ -13,7 +13,10 @@ from mfkit.core.discovery import registry
 from mfkit.support.arrays import Array, inner
 from mfkit.support.errors import PartError, call_part
 from mfkit.support.jit.formulas import entrywise
-from mfkit.support.options import Part
+from mfkit.support.options import Part, withdraw_shortcuts
+
+#: The methods that say what a loss is.
+FORMULA = "value", "derivative", "second_derivative", "curvature", "derivative_parts", "expected"
 
 
 class Loss(Part, ABC):
@@ -40,6 +43,17 @@ class Loss(Part, ABC):
         The names of attributes that may be arrays which broadcast against the data, such as a
         threshold for each row. The methods are then called on a copy of the loss in which each such
         array has been cut to the shape of `observed`.
+    is_squared : bool
+        Whether the loss is exactly ``½(observed − predicted)²``. Solvers then work with Gram
+        matrices, and do not call its methods.
+    takes_masks : bool
+        Whether `totals` and `weighted_derivative` take booleans as weights, and the loss is finite
+        at the zeros that stand in the data's gaps. That saves two passes over incomplete data.
+
+    Notes
+    -----
+    `is_squared`, `takes_masks` and `weighted_derivative` are shortcuts for a formula. A subclass
+    that overrides the formula does not inherit them.
 
     Examples
     --------
@@ -59,6 +73,12 @@ class Loss(Part, ABC):
     positive: bool = False
     slope_at_zero: float | None = None
     broadcast_parameters: ClassVar[tuple[str, ...]] = ()
+    is_squared: bool = False
+    takes_masks: bool = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        withdraw_shortcuts(cls, Loss, FORMULA, ["is_squared", "takes_masks", "weighted_derivative"])
 
     @property
     def powers(self) -> tuple[float, float] | None:
@@ -89,6 +109,21 @@ class Loss(Part, ABC):
             Entries of the data, and their predictions, in one shape.
         """
         return entrywise(self.value, observed, predicted, order=1)
+
+    def weighted_derivative(
+        self, observed: Array, predicted: Array, weights: Array | None
+    ) -> Array:
+        """Return `derivative` times the weights. A compiled kernel may do both in one pass.
+
+        Parameters
+        ----------
+        observed, predicted : ndarray
+            The data and its predictions, of one shape and dtype. `predicted` may be overwritten.
+        weights : ndarray or None
+            The weight of each entry. None means ones.
+        """
+        slope = self.derivative(observed, predicted).astype(predicted.dtype, copy=False)
+        return slope if weights is None else slope * weights
 
     def second_derivative(self, observed: Array, predicted: Array) -> Array:
         """Return the second derivative of `value` with respect to `predicted`.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from mfkit.core.discovery import registry
-from mfkit.core.discovery.matching import Trait, check_requirements
+from mfkit.core.discovery.matching import Requirements, check_requirements
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
-from mfkit.support.options import Part
+from mfkit.support.options import Part, withdraw_shortcuts
 
 # The share of a run's iterations or seconds that a schedule may take.
 _SCHEDULE_SHARE = 0.7
@@ -61,7 +61,7 @@ class OuterLoop(Part, ABC):
 
     Attributes
     ----------
-    requires : tuple of Trait
+    requires : tuple of Trait or View
         The traits that a problem must have for this loop to solve it.
 
     Examples
@@ -78,7 +78,7 @@ class OuterLoop(Part, ABC):
     True
     """
 
-    requires: ClassVar[tuple[Trait, ...]] = ()
+    requires: ClassVar[Requirements] = ()
 
     def check(self, problem: Problem) -> None:
         """Raise `UnsupportedError` if this loop cannot solve a problem.
@@ -129,8 +129,36 @@ class OuterLoop(Part, ABC):
         """
         return True
 
+    def plain_sweep(self, state: Any) -> Any:
+        """Return, by block, the updates and their states, if `step` is a sweep of them and no more.
 
-@dataclass(frozen=True)
+        Otherwise return None. A wrapper may then act between the updates, or fuse them. A subclass
+        that overrides `step` does not inherit this.
+
+        Parameters
+        ----------
+        state : object
+            What `init` returned.
+        """
+        return None
+
+    def describe(self, state: Any) -> str:
+        """Return what `Result.solver` says of a run.
+
+        Parameters
+        ----------
+        state : object
+            What `init` returned.
+        """
+        return repr(self)
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        formula = ["step", "sweep"] if hasattr(cls, "sweep") else ["step"]
+        withdraw_shortcuts(cls, OuterLoop, formula, ["plain_sweep"])
+
+
+@dataclass(frozen=True, repr=False)
 class Wrapper(OuterLoop):
     """The base of outer loops that run another loop, such as extrapolation.
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -82,8 +82,8 @@ class Point:
         """
         return Point.joined([(self, index) for index in indices])
 
-    @staticmethod
-    def joined(places: Sequence[tuple["Point", int]]) -> "Point":
+    @classmethod
+    def joined(cls, places: Sequence[tuple["Point", int]]) -> Self:
         """Return the point made of blocks of several points, with their caches.
 
         Parameters
@@ -91,7 +91,7 @@ class Point:
         places : sequence of (Point, int)
             For each block of the new point, the point that it comes from and its position there.
         """
-        point = Point(source[index] for source, index in places)
+        point = cls(source[index] for source, index in places)
         point._memos.update({i: source._memos[index] for i, (source, index) in enumerate(places)})
         return point
 

@@ -3,12 +3,12 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from mfkit.core.block import Block
-from mfkit.core.discovery.matching import Trait
+from mfkit.core.discovery.matching import Trait, View
 from mfkit.core.discovery.roles import Role
 from mfkit.core.models.model import Model, summed
 from mfkit.core.models.penalty import SmoothPenalty
@@ -16,6 +16,8 @@ from mfkit.core.point import Point
 from mfkit.support.arrays import Array
 from mfkit.support.errors import UnsupportedError
 from mfkit.support.options import Part
+
+_View = TypeVar("_View", bound=View)
 
 
 class Evaluation(NamedTuple):
@@ -72,12 +74,24 @@ class Problem(Part, ABC):
     blocks: tuple[Block, ...]
     default_start: Role | str = Role.RANDOM_START
     has_models: bool = True
+    #: Whether the loss is exactly a sum of terms, so that solvers may work on those directly.
+    _follows_terms = False
 
     @property
     def traits(self) -> frozenset[Trait]:
         """The problem's traits, which parts may require. A subclass adds to ``super().traits``."""
         has_slack = type(self).with_slack is not Problem.with_slack
         return frozenset([Trait.BLOCK_MODELS] * self.has_models + [Trait.SLACK] * has_slack)
+
+    def view(self, kind: type[_View]) -> _View | None:
+        """Return the view of this kind, or None if the problem does not have that structure.
+
+        Parameters
+        ----------
+        kind : type
+            A subclass of `View`, such as `mfkit.problems.Bilinear`.
+        """
+        return kind.of(self)
 
     def block_traits(self, index: int) -> frozenset[Trait]:
         """Return the traits of one block's model, by which "auto" chooses its update.
@@ -89,6 +103,20 @@ class Problem(Part, ABC):
         """
         return frozenset()
 
+    def index_of(self, block: Block) -> int:
+        """Return the position in `blocks` of a block, or of the one that it is a form of.
+
+        Parameters
+        ----------
+        block : Block
+            A block as an update gets it, which may be transposed or lack its pinned components.
+        """
+        blocks, places = vars(self).get("_places", (None, None))
+        if blocks is not self.blocks:
+            places = {each.name: at for at, each in reversed(list(enumerate(self.blocks)))}
+            vars(self)["_places"] = self.blocks, places
+        return int(places[block.name])
+
     def model_cost(self, index: int) -> float:
         """Return about how many multiply-adds it takes to build one block's model.
 
@@ -98,6 +126,18 @@ class Problem(Part, ABC):
             The block's position in `blocks`.
         """
         return 0.0
+
+    def power_range(self, index: int) -> tuple[float, float]:
+        """Return the two powers of an entry in the majorizer that multiplicative updates use.
+
+        A problem that states `Trait.POWER_LAW` defines this.
+
+        Parameters
+        ----------
+        index : int
+            The block's position in `blocks`.
+        """
+        raise UnsupportedError(f"{type(self).__name__} lacks {Trait.POWER_LAW.value}.")
 
     def loss_model(self, point: Point, index: int) -> Model:
         """Return the loss as a `Model` of one whole block, without any smooth penalty.
@@ -322,6 +362,16 @@ class Problem(Part, ABC):
         random : numpy.random.Generator
             The source of any randomness that a subclass needs.
         """
+        return self.feasible(values)
+
+    def feasible(self, values: Iterable[Array]) -> Point:
+        """Return the nearest point that has the pinned components, and meets every constraint.
+
+        Parameters
+        ----------
+        values : iterable of ndarray
+            A value for each block.
+        """
         point = Point(b.fill(b.take(x)) for b, x in zip(self.blocks, values, strict=True))
         for index, block in enumerate(self.blocks):
             if self.penalty(point, index) == np.inf:
@@ -357,3 +407,19 @@ class Problem(Part, ABC):
         problem = copy.copy(self)
         problem.blocks = tuple(blocks)
         return problem
+
+    def holding(self, point: Point, indices: Iterable[int]) -> Self:
+        """Return a copy of this problem in which some blocks are fixed, without their penalties.
+
+        Parameters
+        ----------
+        point : Point
+            It has the values at which they are held.
+        indices : iterable of int
+            Their positions in `blocks`.
+        """
+        blocks = list(self.blocks)
+        for index in (index for index in indices if not blocks[index].fixed):
+            block = blocks[index]
+            blocks[index] = Block(block.name, block.shape, pinned=dict(enumerate(point[index])))
+        return self.with_blocks(blocks)

@@ -16,7 +16,7 @@ from mfkit.core.discovery.roles import Role
 from mfkit.support import derivatives
 from mfkit.support.arrays import Array, epsilon, norm
 from mfkit.support.errors import UnsupportedError, call_part
-from mfkit.support.options import Part
+from mfkit.support.options import Part, withdraw_shortcuts
 
 Per: TypeAlias = Literal["component", "embedding", "factor"]
 Separable: TypeAlias = Literal["entry", "component", "embedding", "factor"]
@@ -93,6 +93,8 @@ class Regularizer(Part, ABC):
     lipschitz: float | None = None
     even: bool = False
     is_manifold: bool = False
+    #: Whether this is the built-in `Simplex`, with its formula unchanged.
+    is_plain_simplex: bool = False
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -257,9 +259,8 @@ class Regularizer(Part, ABC):
         super().__init_subclass__(**keywords)
         # These methods describe the parent's prox. If a subclass with a new prox inherited them,
         # solvers would use them and never call that prox.
-        if "prox" in vars(cls):
-            for shortcut in {"closed_form", "prox_with", "project"} - vars(cls).keys():
-                setattr(cls, shortcut, vars(Regularizer)[shortcut])
+        withdraw_shortcuts(cls, Regularizer, ["prox"], ["closed_form", "prox_with", "project"])
+        withdraw_shortcuts(cls, Regularizer, ["value", "prox"], ["is_plain_simplex"])
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 from mfkit.core.block import Block
 from mfkit.core.discovery import registry
-from mfkit.core.discovery.matching import Trait, missing_traits
+from mfkit.core.discovery.matching import Requirements, missing_traits
 from mfkit.core.models.model import Model
 from mfkit.core.problem import Problem
 from mfkit.support.arrays import Array
 from mfkit.support.errors import UnsupportedError
-from mfkit.support.options import Part, quote
+from mfkit.support.options import Part, quote, withdraw_shortcuts
 
 
 class Update(Part, ABC):
@@ -20,7 +20,7 @@ class Update(Part, ABC):
 
     Attributes
     ----------
-    requires : tuple of Trait
+    requires : tuple of Trait or View
         The traits that the problem or the block must have for this update to take the block.
     refines : bool
         Whether the update may follow another one on any block, even on one that it does not accept.
@@ -37,7 +37,7 @@ class Update(Part, ABC):
     True
     """
 
-    requires: ClassVar[tuple[Trait, ...]] = ()
+    requires: ClassVar[Requirements] = ()
     refines: bool = False
 
     @property
@@ -97,6 +97,23 @@ class Update(Part, ABC):
             What `init` returned.
         """
 
+    def fused(self, state: Any) -> Any:
+        """Describe this update to a loop that can run it inside a kernel of its own, or give None.
+
+        The description stands for `apply` on a quadratic with one Gram matrix. A subclass that
+        overrides `apply` does not inherit it.
+
+        Parameters
+        ----------
+        state : object
+            What `init` returned.
+        """
+        return None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        withdraw_shortcuts(cls, Update, ["apply"], ["fused"])
+
     def obstacle(self, problem: Problem, block: Block) -> str:
         """Return the words that follow "the update cannot handle" when it refuses a block.
 
@@ -132,8 +149,7 @@ class Update(Part, ABC):
 def _missing_traits_of(update: Update, problem: Problem, block: Block) -> str:
     if not update.requires:
         return ""
-    index = [each.name for each in problem.blocks].index(block.name)
-    return missing_traits(update, problem.traits | problem.block_traits(index))
+    return missing_traits(update, problem, problem.block_traits(problem.index_of(block)))
 
 
 def takes(update: Update, problem: Problem, block: Block) -> bool:
@@ -179,6 +195,9 @@ class FirstOf(Update):
 
     def apply(self, model: Model, block: Block, x: Array, state: tuple[Update, Any]) -> Array:
         return state[0].apply(model, block, x, state[1])
+
+    def fused(self, state: tuple[Update, Any]) -> Any:
+        return state[0].fused(state[1])
 
     def __repr__(self) -> str:
         return f"FirstOf({', '.join(map(repr, self.updates))})"

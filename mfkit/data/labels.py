@@ -29,3 +29,14 @@ def are_reordered(own: Sequence[Any] | None, other: Sequence[Any] | None) -> boo
     if own is None or other is None:
         return False
     return list(own) != list(other) and set(own) == set(other)
+
+
+def compare_labels(
+    name: str, what: str, own: Sequence[Any] | None, other_name: str, other: Sequence[Any] | None
+) -> None:
+    """Refuse two tables that share an axis, and have its labels in different orders."""
+    if own is not other and are_reordered(own, other):
+        raise ValueError(
+            f"{name} has {what} in another order than {other_name}. "
+            "Labels are not matched up, so reindex it."
+        )

@@ -62,7 +62,7 @@ def leading_eigenvectors(data: Data, count: int, random: np.random.Generator) ->
 
 
 def leading_singular_triples(
-    data: Data, count: int, random: np.random.Generator
+    data: Any, count: int, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Approximate the largest singular values of the data, and their vectors.
 

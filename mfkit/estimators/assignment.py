@@ -1,21 +1,17 @@
 """Explain each row of some data by a few rows of a known dictionary."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from mfkit.core import Alternating, Array, Point, Role, checks_keywords, epsilon, for_role
-from mfkit.core.run.driver import State
-from mfkit.core.run.result import Result, Status, uninterrupted
-from mfkit.core.run.solve import solve
+from mfkit.core.run.result import Result
 from mfkit.data import Data, as_data, as_dense
 from mfkit.data.build import as_arguments, in_precision
 from mfkit.data.intake.tables import as_table, is_pandas
 from mfkit.data.labels import NO_LABELS, Labels, are_positions
-from mfkit.estimators.coding import encode
+from mfkit.estimators.coding import coding_problem, encode
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.problems import Factorization
 from mfkit.regularizers import L0, NonNegative
@@ -65,8 +61,7 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
     entries = as_dense("dictionary", table, np.dtype(float))
     entries = entries[:, _column_order(given, entries.shape, table.labels)]
     wide = in_precision(given, np.dtype(float))
-    with expecting(Topic.VANISHED_COMPONENTS):  # most of a dictionary should go unused
-        coefficients = _select(wide, entries, loss).astype(given.dtype)
+    coefficients = _select(wide, entries, loss).astype(given.dtype)
     framed = is_pandas(data, "DataFrame") or is_pandas(dictionary, "DataFrame")
     if not framed and given.labels == table.labels == NO_LABELS:
         return coefficients
@@ -112,29 +107,14 @@ def _column_order(data: Data, shape: tuple[int, ...], labels: Labels) -> Any:
 
 def _select(data: Data, entries: Array, loss: Any) -> Array:
     """Return the coefficients that minimise each row's loss over its noise, plus an L0 penalty."""
-    rank, options = len(entries), {"loss": loss, "fixed": {"right": entries}}
-    plain = Factorization(data, rank, left=NonNegative(), **options)
-    start = encode(plain).factors
-    price = math.log(rank + 1) + 1
-    weights = 1 / _noise(plain, plain.as_point(start))[:, None]
+    plain = coding_problem(data, entries, NonNegative(), loss=loss)
+    start = plain.as_point(encode(plain).factors)
+    regularizer = NonNegative() + L0(math.log(len(entries) + 1) + 1)
+    weights = 1 / _noise(plain, start)[:, None]
     with expecting(Topic.EMPTY_LINES):  # the plain fit has warned
-        values, regularizer = as_arguments(data)[0], NonNegative() + L0(price)
-        problem = Factorization(values, rank, left=regularizer, weights=weights, **options)
-    last = [start.left]
-
-    def is_still(state: State) -> bool:
-        before, last[0] = last[0], state.factors.left
-        return bool((np.abs(before - last[0]) <= 1e-6 * before).all())
-
-    loop = Alternating(for_role(Role.SELECTION)())
-    result = solve(problem, loop, init=start, tol=0, max_iter=3 * rank + 20, callback=is_still)
-    if uninterrupted(result).status != Status.CALLBACK:
-        warnings.warn(
-            "assign did not converge: in some rows the selection was still changing.",
-            ConvergenceWarning,
-            4,
-        )
-    return np.asarray(last[0])
+        values = as_arguments(data)[0]
+        problem = coding_problem(values, entries, regularizer, loss=loss, weights=weights)
+    return np.asarray(encode(problem, start, Alternating(for_role(Role.SELECTION)())).factors.left)
 
 
 def _noise(problem: Factorization, point: Point) -> Array:

@@ -21,6 +21,7 @@ from mfkit.data.build import as_data_or_empty, describe_gaps, observed_if_sparse
 from mfkit.data.intake.checks import is_dask
 from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.tables import Table, as_table, is_pandas
+from mfkit.estimators.coding import Coded
 from mfkit.estimators.features import check_features, feature_labels, record_features
 from mfkit.support.errors import warn
 
@@ -194,7 +195,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         rows = zip(self.components_, order, strict=True)
         return [[labels[j] for j in best if weights[j] > 0] for weights, best in rows]
 
-    def _transformed(self, X: Any, code: Callable[[Data], Result]) -> Array:
+    def _transformed(self, X: Any, code: Callable[[Data], Coded]) -> Array:
         """Check the rows of `X`, and return their embeddings, which `code` solves for."""
         data = self._new_rows(X, nonnegative=True)
         regularizer = as_regularizer("regularizer_W", self.regularizer_W)

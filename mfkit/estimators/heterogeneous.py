@@ -12,7 +12,7 @@ from mfkit.core.run.result import uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
 from mfkit.data.build import as_arguments
-from mfkit.estimators.coding import encode
+from mfkit.estimators.coding import coding_problem, encode
 from mfkit.estimators.recommenders.offsets import (
     USUAL_PRIOR,
     estimate_offsets,
@@ -22,7 +22,7 @@ from mfkit.estimators.recommenders.offsets import (
 from mfkit.estimators.sources import SourcesEstimator
 from mfkit.fits import fit_for
 from mfkit.losses import Squared
-from mfkit.problems import Factorization, HeterogeneousFactorization
+from mfkit.problems import HeterogeneousFactorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import warn
 
@@ -310,9 +310,7 @@ class HeterogeneousMF(SourcesEstimator):
         weight = self._weights.get(position, 1.0)  # from `balance`; it matters beside a penalty
         weights = None if weight == 1 or not data.local else np.full((1, 1), weight)
         rows = data if weights is None else as_arguments(data)[0]
-        coding = Factorization(
-            rows, len(known), left=penalty, loss=self.loss, weights=weights, fixed={"right": known}
-        )
+        coding = coding_problem(rows, known, penalty, loss=self.loss, weights=weights)
         scores = encode(coding).factors.left
         return SourceFit(scores[:, : len(shared)], scores[:, len(shared) :], unique, by_row)
 

@@ -1,17 +1,14 @@
 """A replacement for scikit-learn's MiniBatchNMF."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
 from mfkit.core import (
-    Budget,
     OuterLoop,
     Point,
-    Problem,
     Role,
     check_count,
     check_number,
@@ -200,13 +197,15 @@ class MiniBatchNMF(BaseNMF):
         with expecting(Topic.EMPTY_LINES | Topic.VANISHED_COMPONENTS):
             first = not hasattr(self, "components_")
             problem, start, past, opening = self._first(X, W, H) if first else self._next(X)
-            loop = self._loop(problem.data.shape[0], past)
-            result = solve(problem, loop, init=start, seed=self._seed(), max_iter=1, tol=0)
+            loop, states = self._loop(problem.data.shape[0], past), list[State]()
+            options: dict[str, Any] = {"max_iter": 1, "tol": 0, "callback": states.append}
+            result = solve(problem, loop, init=start, seed=self._seed(), **options)
         if result.status == Status.INTERRUPTED:  # the user's own loop over batches has to end
             raise KeyboardInterrupt
         self.result_, self.n_iter_, self.n_steps_ = result, 1, 1 if first else self.n_steps_ + 1
-        self.components_, self.n_components_ = loop.last[1], problem.rank
-        self._past, self._past_loss, self._opening = loop.state.past, problem.fit.loss, opening
+        self.components_, self.n_components_ = states[0].factors.right, problem.rank
+        self._past, self._past_loss = states[0].loop_state.past, problem.fit.loss
+        self._opening = opening
         return self
 
     def _first(self, X: Any, W: Any, H: Any) -> _Step:
@@ -234,7 +233,8 @@ class MiniBatchNMF(BaseNMF):
         problem = self._problem(data, rank)
         # Sums that were made under another `beta_loss` would mean something else.
         past = self._past if self._past_loss == problem.fit.loss else None
-        return _Step(problem, row_start(data, self.components_), past, opening)
+        held = problem.holding(Point([self.components_] * 2), [1])
+        return _Step(problem, problem.pack(Point(row_start(held))), past, opening)
 
     def _rough_fit(self, problem: Factorization) -> Result:
         """Fit a stream's first rows by plain NMF, since later batches move H only slowly."""
@@ -250,10 +250,11 @@ class MiniBatchNMF(BaseNMF):
         batches, patience = math.ceil(problem.data.shape[0] / self.batch_size), math.inf
         if self.max_no_improvement is not None:
             patience = check_count("max_no_improvement", self.max_no_improvement)
-        lowest, idle = math.inf, 0
+        lowest, idle, self._past, self._opening = math.inf, 0, None, None
 
         def is_idle(state: State) -> bool:
             nonlocal lowest, idle
+            self._past = state.loop_state.past
             improved = state.objective < lowest - tol * abs(state.objective)
             lowest, idle = min(lowest, state.objective), 0 if improved else idle + batches
             return idle >= patience
@@ -269,7 +270,6 @@ class MiniBatchNMF(BaseNMF):
             progress=bool(self.verbose),
         )
         self.n_steps_, self._past_loss = result.n_iter * batches, problem.fit.loss
-        self._past, self._opening = loop.state and loop.state.past, None
         self._seen_only_zeros = not (start or problem.data.nonzeros)
         return result
 
@@ -279,15 +279,15 @@ class MiniBatchNMF(BaseNMF):
         else:
             super()._record(result)
 
-    def _loop(self, batch_size: int, past: Any) -> "_Recorded":
+    def _loop(self, batch_size: int, past: Any) -> OuterLoop:
         check_count("batch_size", self.batch_size)
-        loop = for_role(Role.STREAMING)(
+        loop: OuterLoop = for_role(Role.STREAMING)(
             batch_size=batch_size,
             forget=check_number("forget_factor", self.forget_factor, 0, 1, "[]"),
             coding_steps=check_count("fresh_restarts_max_iter", self.fresh_restarts_max_iter),
             past=past,
         )
-        return _Recorded(loop)
+        return loop
 
 
 def _used_rows(data: Data) -> Any:
@@ -295,25 +295,3 @@ def _used_rows(data: Data) -> Any:
     rows = scipy.sparse.csr_array(data.matrix, copy=True)
     rows.eliminate_zeros()
     return rows[np.flatnonzero(np.diff(rows.indptr))]
-
-
-@dataclass(eq=False)
-class _Recorded(OuterLoop):
-    """Runs `loop`, and keeps its state and its last point, from which the next batch goes on."""
-
-    loop: OuterLoop
-    state: Any = None
-
-    def check(self, problem: Problem) -> None:
-        self.loop.check(problem)
-
-    def init(self, problem: Problem, point: Point, budget: Budget) -> Any:
-        self.last, self.state = point, self.loop.init(problem, point, budget)
-        return self.state
-
-    def step(self, problem: Problem, point: Point, state: Any) -> Point:
-        self.last = self.loop.step(problem, point, state)
-        return self.last
-
-    def __repr__(self) -> str:
-        return repr(self.loop)

@@ -19,7 +19,7 @@ from mfkit.data import Data, as_dense, check_domain
 from mfkit.data.intake.checks import check_factors_fit
 from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.estimators.base import Decomposition
-from mfkit.estimators.coding import encode
+from mfkit.estimators.coding import Coded, coding_problem, encode
 from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems import Factorization
@@ -59,11 +59,12 @@ class BaseNMF(Decomposition):
         self.components_, self.n_components_ = result.factors.right, problem.rank
         # Solve for W as `transform` does, so that the two agree. If the regularizer ties the rows
         # together, that solve could end elsewhere, so the fit's own W is kept.
+        factors = result.factors
         if problem.blocks[0].whole_regularizer.separates("embedding") and not self._interrupted:
-            result = self._encode(problem.data)
-        loss = problem.measure(problem.as_point(result.factors)).objective
+            factors = self._encode(problem.data).factors
+        loss = problem.measure(problem.as_point(factors)).objective
         self.reconstruction_err_ = math.sqrt(2 * max(loss, 0))
-        return np.asarray(result.factors.left)
+        return np.asarray(factors.left)
 
     def transform(self, X: Any) -> Array:
         """Return the embeddings that fit new rows best, given the components.
@@ -136,12 +137,11 @@ class BaseNMF(Decomposition):
         left, right = self._regularizer("W", self.alpha_W, n), self._regularizer("H", alpha_h, m)
         return Factorization(data, rank, left=left, right=right, loss=self._loss())
 
-    def _encode(self, given: Any) -> Result:
-        (rank, n), known = self.components_.shape, {"right": self.components_}
-        left = self._regularizer("W", self.alpha_W, n)
-        return encode(Factorization(given, rank, left=left, loss=self._loss(), fixed=known))
+    def _encode(self, given: Any) -> Coded:
+        left = self._regularizer("W", self.alpha_W, self.components_.shape[1])
+        return encode(coding_problem(given, self.components_, left, loss=self._loss()))
 
-    def _code_against(self, X: Any, H: Any) -> Result:
+    def _code_against(self, X: Any, H: Any) -> Coded:
         """Take `H` for the components, and solve for the embeddings of the rows of `X`."""
         known = _nonnegative("H", H)
         data = self._fitted_data(X, len(known), nonnegative=True)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Array, check_count
-from mfkit.core.block import as_regularizer
+from mfkit.data.base import Data
 from mfkit.estimators.base import Decomposition
-from mfkit.estimators.coding import encode
+from mfkit.estimators.coding import Coded, coding_problem, encode
+from mfkit.losses.rectified import Rectified
 from mfkit.problems import ReLUFactorization
 
 
@@ -109,20 +110,17 @@ class ReLUDecomposition(Decomposition):
         rank = check_count("n_components", self.n_components)
         given = self._fitted_data(X, rank, nonnegative=True)
         problem = ReLUFactorization(given, rank, left=self.regularizer_W, right=self.regularizer_H)
-        result = self._run(problem)
-        self.components_ = result.factors.right
+        factors = self._run(problem).factors
+        self.components_ = factors.right
         # Solving once more for W makes it equal to what `transform` gives for the same rows.
-        if self._rows_are_independent() and not self._interrupted:
-            result = encode(self._coding_problem(problem.data))
-        self.reconstruction_err_ = result.relative_error * problem.data.squared_norm**0.5
-        return np.asarray(result.factors.left)
+        if problem.blocks[0].whole_regularizer.separates("embedding") and not self._interrupted:
+            factors = self._encode(given).factors
+        error = problem.measure(problem.as_point(factors)).relative_error
+        self.reconstruction_err_ = error * problem.data.squared_norm**0.5
+        return np.asarray(factors.left)
 
-    def _rows_are_independent(self) -> bool:
-        return as_regularizer("regularizer_W", self.regularizer_W).separates("embedding")
-
-    def _coding_problem(self, given: Any) -> ReLUFactorization:
-        rank, known = len(self.components_), {"right": self.components_}
-        return ReLUFactorization(given, rank, left=self.regularizer_W, fixed=known)
+    def _encode(self, data: Data) -> Coded:
+        return encode(coding_problem(data, self.components_, self.regularizer_W, loss=Rectified()))
 
     def transform(self, X: Any) -> Array:
         """Return the best W for the rows of `X`, with the components fixed.
@@ -139,7 +137,7 @@ class ReLUDecomposition(Decomposition):
         -------
         ndarray of shape (n_samples, n_components)
         """
-        return self._transformed(X, lambda given: encode(self._coding_problem(given)))
+        return self._transformed(X, self._encode)
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the prediction ``max(0, X @ components_)``.

@@ -7,7 +7,6 @@ import numpy as np
 from mfkit.analysis.holdout import hold_out, known_entries
 from mfkit.core import Array, Loss
 from mfkit.data import Data
-from mfkit.support.errors import Topic, expecting
 
 _HIDDEN_SHARE = 0.2
 
@@ -22,6 +21,5 @@ def held_out_score(data: Data, loss: Loss, guess: Callable[[Data, Array, Array],
     hidden = known_entries(held)
     if not len(hidden.rows):
         raise ValueError("X has too few known entries for score to hide any. Pass more rows.")
-    with expecting(Topic.VANISHED_COMPONENTS):
-        guesses = guess(seen, hidden.rows, hidden.columns)
+    guesses = guess(seen, hidden.rows, hidden.columns)
     return -float(np.mean(loss.value(hidden.values.astype(float), guesses.astype(float))))

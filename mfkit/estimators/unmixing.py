@@ -7,12 +7,11 @@ import numpy as np
 
 from mfkit.analysis.holdout import known_entries, predict
 from mfkit.core import Array, Role, check_choice, check_count, check_number
-from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, Observed, as_data, leading_singular_triples
 from mfkit.data.build import map_entries
 from mfkit.estimators.base import Decomposition
-from mfkit.estimators.coding import encode
+from mfkit.estimators.coding import Coded, coding_problem, encode
 from mfkit.problems import Factorization
 from mfkit.regularizers import MinVolume, NonNegative, Simplex
 from mfkit.support.errors import Topic, expecting
@@ -180,6 +179,5 @@ class MinVolumeNMF(Decomposition):
         """
         return self._product(X)
 
-    def _encode(self, data: Data) -> Result:
-        known = {"right": self.components_}
-        return encode(Factorization(data, len(self.components_), left=_ABUNDANCES, fixed=known))
+    def _encode(self, data: Data) -> Coded:
+        return encode(coding_problem(data, self.components_, _ABUNDANCES))

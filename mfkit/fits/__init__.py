@@ -4,11 +4,12 @@ from mfkit.core import Loss
 from mfkit.data import Data
 from mfkit.fits.base import Fit
 from mfkit.fits.entrywise import EntrywiseFit
+from mfkit.fits.jobs import has_count_kernels
 from mfkit.fits.least_squares import LeastSquares
 from mfkit.fits.mostly_even import MostlyEvenFit, is_mostly_even
 from mfkit.fits.operator import OperatorFit
 from mfkit.fits.slack import SlackFit
-from mfkit.losses import NegativeBinomial, Squared
+from mfkit.losses import NegativeBinomial
 
 __all__ = ["Fit", "LeastSquares", "OperatorFit", "SlackFit", "fit_for"]
 
@@ -37,11 +38,11 @@ def fit_for(data: Data, loss: Loss) -> Fit:
     >>> type(fit_for(as_data([[1, 2], [3, 4]], rank=1), Squared())).__name__
     'LeastSquares'
     """
-    if data.complete and type(loss) is Squared:
+    if data.complete and loss.is_squared:
         return LeastSquares(data)
-    if type(loss) is Squared and is_mostly_even(data):
+    if loss.is_squared and is_mostly_even(data):
         return MostlyEvenFit(data)
-    if type(loss) is NegativeBinomial:
+    if isinstance(loss, NegativeBinomial) and has_count_kernels(loss):
         from mfkit.fits import sparse_counts  # brings numba, which is slow to import
 
         if sparse_counts.suits(data, loss):

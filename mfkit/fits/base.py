@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mfkit.core import Array, Evaluation, Loss, Model, Point, epsilon
 from mfkit.data import Data
+from mfkit.support.options import withdraw_shortcuts
 
 
 class Fit(ABC):
@@ -45,6 +47,12 @@ class Fit(ABC):
     """
 
     shares_gram = True
+    #: Whether this is the fit that `fit_for` gives for its `data` and `loss`, or an equal one.
+    follows_loss = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        withdraw_shortcuts(cls, Fit, ["model", "measure", "_measure"], ["follows_loss"])
 
     def __init__(self, data: Data, loss: Loss) -> None:
         self.data, self.loss = data, loss

@@ -26,7 +26,6 @@ from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.tables import as_broadcast_table
 from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
-from mfkit.losses import Huber, Logistic, Squared
 from mfkit.support.errors import call_part
 
 # One shared Gram matrix may replace each line's own only if the lines are much alike. For that, the
@@ -55,6 +54,8 @@ class EntrywiseFit(Fit):
         The slope of the linear part, or 0 if none is split off.
     """
 
+    follows_loss = True
+
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
         check_parameters(loss, data)
@@ -67,11 +68,7 @@ class EntrywiseFit(Fit):
         """Return a job that calls ``job(loss, *constants, tile, …)`` through `jobs.guarded`."""
         # Gaps hold zeros, where a loss may be undefined. Those losses see a known entry there.
         has_gaps = not (self.data.complete or self.data.lists_entries)
-        filler = (
-            self.data.extremes[1]
-            if has_gaps and type(self.loss) not in (Squared, Huber, Logistic)
-            else None
-        )
+        filler = self.data.extremes[1] if has_gaps and not self.loss.takes_masks else None
         return partial(jobs.guarded, job, self.loss, constants, filler)
 
     def gather(
@@ -182,7 +179,7 @@ class EntrywiseModel(Model):
 
     def listed(self, x: Array) -> Listed | None:
         data: Any = self.fit.data
-        if not (data.lists_entries and type(self.fit.loss) is Squared):
+        if not (data.lists_entries and self.fit.loss.is_squared):
             return None
         values, weights = data.by_side(self.side)
         return Listed(values, weights, self.other, x, np.arange(len(x)))
@@ -231,7 +228,7 @@ class EntrywiseModel(Model):
 
         def finish(sums: tuple[Array, ...], strip: slice) -> Any:
             grams, vectors = sums  # cross terms for the squared loss, and otherwise gradients
-            if type(fit.loss) is Squared:
+            if fit.loss.is_squared:
                 return use(QuadraticModel(grams, vectors), strip)
             return use(QuadraticModel.touching(grams, x[:, strip], vectors + linear), strip)
 

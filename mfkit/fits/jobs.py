@@ -2,20 +2,17 @@
 
 In all of them, `x` is the part of the tile's own block and `y` that of the other block. `slope` is
 the linear part of the loss that `EntrywiseFit` sums separately, and that the job leaves out. A job
-holds no data, so Dask can send it to any chunk. For built-in losses, compiled kernels replace the
-loss's own methods, with the same results.
+holds no data, so Dask can send it to any chunk.
 """
 
-import functools
-import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Loss, epsilon, inner
+from mfkit.core import Array, Loss, inner
 from mfkit.data import Tile
 from mfkit.data.base import Job
-from mfkit.losses import BetaDivergence, Huber, Logistic, Squared
+from mfkit.losses.built_in import floors, kernels
 from mfkit.support.errors import call_part
 from mfkit.support.jit.formulas import entrywise
 
@@ -42,49 +39,26 @@ def guarded(
     return call_part(loss, job, loss.cut(tile.cut), *constants, tile, *parts)
 
 
-@functools.cache
-def _kernels() -> Any:
-    from mfkit.losses import _kernels  # brings numba, which is slow to import
-
-    return _kernels
+def _weights(loss: Loss, tile: Tile) -> Array | None:
+    return tile.compact_weights if loss.takes_masks else tile.weights
 
 
-def _huber_limit(loss: Loss) -> float | None:
-    """Return the residual at which Huber's derivative is clipped: inf if squared, else None."""
-    if type(loss) is Huber and not loss.array_parameters():
-        return float(loss.delta)
-    return math.inf if type(loss) is Squared else None
-
-
-def _flat(tile: Tile, predicted: Array) -> tuple[Array, Array, Array | None]:
-    """Return the values, the predictions and the weights as flat arrays, for a kernel."""
-    weights = tile.compact_weights
-    return tile.values.ravel(), predicted.reshape(-1), None if weights is None else weights.ravel()
-
-
-@functools.cache
-def _floors(dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Return (a, b): a divergence raises each prediction to at least ``a · observed + b``."""
-    return dtype.type(epsilon(dtype)), dtype.type(float(np.finfo(dtype).tiny) ** 0.75)
+def has_count_kernels(loss: Loss) -> bool:
+    """Say whether `loss` is a divergence or a negative binomial with its built-in formula."""
+    return bool(getattr(loss, "_has_count_kernels", False))
 
 
 def loss_totals(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
     """Return the loss and the squared error."""
-    predicted = tile.predict(x, y)
-    if limit := _huber_limit(loss):
-        return cast(tuple[float, float], _kernels().huber_totals(*_flat(tile, predicted), limit))
-    if type(loss) is Logistic and tile.weights is None:
-        return cast(tuple[float, float], _kernels().logistic_totals(*_flat(tile, predicted)[:2]))
-    return loss.totals(tile.values, predicted, tile.weights)
+    return loss.totals(tile.values, tile.predict(x, y), _weights(loss, tile))
 
 
 def stored_totals(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
     """Return how much the tile's values add to the loss and the squared error of all-zero data."""
     predicted = tile.predict(x, y)
-    if type(loss) is BetaDivergence:
-        cost, error = _kernels().divergence_totals(
-            *_flat(tile, predicted)[:2], _floors(predicted.dtype)
-        )
+    if has_count_kernels(loss):
+        arrays = tile.values.ravel(), predicted.ravel()
+        cost, error = kernels().divergence_totals(*arrays, floors(predicted.dtype))
         return cost, error
     cost, error = loss.totals(tile.values, predicted, None)
     return cost - slope * float(predicted.sum(dtype=float)), error - inner(predicted, predicted)
@@ -95,22 +69,15 @@ def gradient(loss: Loss, slope: float, tile: Tile, x: Array, *ys: Array) -> tupl
 
     The two differ only for a slack, whose derivative is taken at an earlier point.
     """
-    predicted = tile.predict(x, ys[0])
-    if limit := _huber_limit(loss):
-        _kernels().clipped_residuals(*_flat(tile, predicted), limit)
-    elif type(loss) is Logistic:
-        _kernels().logistic_residuals(*_flat(tile, predicted))
-    else:
-        entries = loss.derivative(tile.values, predicted)
-        predicted = tile.weighted(entries - slope if slope else entries)
-    return (tile.unweighted_cross(predicted, ys[-1]),)
+    entries = loss.weighted_derivative(tile.values, tile.predict(x, ys[0]), _weights(loss, tile))
+    return (tile.unweighted_cross(entries - slope if slope else entries, ys[-1]),)
 
 
 def gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array, ...]:
     """Return the gradient's negative part and, unless `slope` gives it, its positive part."""
     predicted = tile.predict(x, y)
-    if slope and type(loss) is BetaDivergence:
-        _kernels().ratios(*_flat(tile, predicted)[:2], _floors(predicted.dtype))
+    if slope and has_count_kernels(loss):
+        kernels().ratios(tile.values.ravel(), predicted.reshape(-1), floors(predicted.dtype))
         return (tile.cross(predicted, y),)
     rising, falling = loss.derivative_parts(tile.values, predicted)
     return tuple(tile.cross(part, y) for part in ([falling] if slope else [falling, rising]))
@@ -142,7 +109,7 @@ def hessian(
 ) -> tuple[Array]:
     """Return the Hessian's product with a direction."""
     entries = tile.predict(direction, y)
-    if type(loss) is not Squared:
+    if not loss.is_squared:
         entries *= loss.second_derivative(tile.values, tile.predict(x, y))
     return (tile.cross(entries, y),)
 
@@ -151,7 +118,7 @@ def quadratic(
     loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array
 ) -> tuple[Array, Array]:
     """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
-    if type(loss) is Squared:
+    if loss.is_squared:
         return tile.grams(None, y), tile.cross(tile.values, y)
     predicted = tile.predict(x, y)
     curvature = loss.curvature(tile.values, predicted)

@@ -36,6 +36,8 @@ class LeastSquares(Fit):
     ([[2.0]], [[3.0, 7.0]])
     """
 
+    follows_loss = True
+
     def __init__(self, data: Data) -> None:
         super().__init__(data, Squared())
 

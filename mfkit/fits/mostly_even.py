@@ -45,6 +45,8 @@ class MostlyEvenFit(EntrywiseFit):
     exception. So it costs as much as plain least squares, plus a pass over the exceptions.
     """
 
+    follows_loss = True
+
     def __init__(self, data: Data) -> None:
         super().__init__(data, Squared())
         assert data.weight_rule is not None

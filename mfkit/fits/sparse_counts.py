@@ -10,18 +10,20 @@ import scipy.sparse
 from mfkit.core import Array, Evaluation, Loss, MatrixNorm, Model, Point, epsilon, inner
 from mfkit.data import Data
 from mfkit.data.base import add_up
-from mfkit.data.stores.dense import DenseData
 from mfkit.data.stores.sparse import SparseData
 from mfkit.fits import _count_kernels as _kernels
 from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
 from mfkit.losses import NegativeBinomial
+from mfkit.losses.built_in import floors
 from mfkit.support.threads import map_shards, split
 
 
 def suits(data: Data, loss: NegativeBinomial) -> bool:
     """Say whether `data` is complete and mostly zero, and the dispersion is equal down columns."""
-    mostly_zero = type(data) is SparseData or (
-        type(data) is DenseData and 2 * data.nonzeros < data.matrix.size
+    mostly_zero = (
+        data.complete
+        and data.local
+        and (data.stored_entries is not None or 2 * data.nonzeros < data.matrix.size)
     )
     return mostly_zero and data.origin == (0, 0) and np.shape(loss.dispersion)[:-1] in ((), (1,))
 
@@ -39,6 +41,8 @@ class SparseCountsFit(EntrywiseFit):
     are computed. But they are never stored, and only a nonzero count needs a logarithm of its own.
     """
 
+    follows_loss = True
+
     def __init__(self, data: Data, loss: Loss) -> None:
         super().__init__(data, loss)
         self.counts = (
@@ -48,7 +52,8 @@ class SparseCountsFit(EntrywiseFit):
         )
         sizes = np.resize(np.asarray(vars(loss)["dispersion"], data.dtype), data.shape[1])
         self._dispersions = sizes.astype(np.float64)
-        self._floors = epsilon(data.dtype), float(np.finfo(data.dtype).tiny) ** 0.75
+        share, least = floors(data.dtype)
+        self._floors = float(share), float(least)
 
     @cached_property
     def _stored_dispersions(self) -> Array:

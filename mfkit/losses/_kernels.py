@@ -1,6 +1,6 @@
 """Kernels for the built-in losses, each one pass over a flattened tile.
 
-`weights` may be None, booleans or numbers. `floors` is as `jobs._floors` returns it.
+`weights` may be None, booleans or numbers. `floors` is as `built_in.floors` returns it.
 """
 
 import math
@@ -16,12 +16,13 @@ _RUN = 512
 
 
 @kernel
-def clipped_residuals(observed: Array, predicted: Array, weights: Any, limit: float) -> None:
-    """Overwrite `predicted` with the weighted derivative of the Huber or the squared loss."""
+def clipped_residuals(observed: Array, predicted: Array, weights: Any, limit: float) -> Array:
+    """Return `predicted`, overwritten with the weighted derivative of Huber's loss."""
     bound = predicted.dtype.type(limit)
     for i in range(len(predicted)):
         slope = min(max(predicted[i] - observed[i], -bound), bound)
         predicted[i] = slope if weights is None else slope * weights[i]
+    return predicted
 
 
 @kernel
@@ -40,11 +41,12 @@ def huber_totals(
 
 
 @kernel
-def logistic_residuals(observed: Array, predicted: Array, weights: Any) -> None:
-    """Overwrite `predicted` with the weighted derivative of the logistic loss."""
+def logistic_residuals(observed: Array, predicted: Array, weights: Any) -> Array:
+    """Return `predicted`, overwritten with the weighted derivative of the logistic loss."""
     for i in range(len(predicted)):
         slope = 1 / (1 + exp(-np.float64(predicted[i]))) - observed[i]
         predicted[i] = slope if weights is None else slope * weights[i]
+    return predicted
 
 
 @kernel
@@ -86,3 +88,25 @@ def divergence_totals(
         loss += a * (log(_ratio(a, x, floors) + 1e-300) - 1)
         error += a * (a - 2 * x)
     return loss, error
+
+
+@kernel
+def rectified_residuals(observed: Array, predicted: Array, out: Array) -> None:
+    """Write the ReLU loss's derivative to `out`: each prediction minus its best slack."""
+    zero = out.dtype.type(0)
+    for i in range(len(out)):
+        a, x = observed[i], predicted[i]
+        out[i] = zero if (a == 0) & (x < 0) else x - a
+
+
+@kernel
+def rectified_totals(observed: Array, predicted: Array) -> tuple[float, float]:
+    """Return the summed ReLU loss, and the summed squared error of ``max(0, predicted)``."""
+    loss = error = 0.0
+    for i in range(len(observed)):
+        a, x = np.float64(observed[i]), np.float64(predicted[i])
+        to_slack = 0.0 if (a == 0) & (x < 0) else x - a
+        to_data = -a if x < 0 else x - a
+        loss += to_slack * to_slack
+        error += to_data * to_data
+    return loss / 2, error

@@ -8,22 +8,29 @@ from mfkit.problems.relu import ReLUFactorization
 from mfkit.problems.sources.batch import Batch, Stack
 from mfkit.problems.sources.heterogeneous import HeterogeneousFactorization
 from mfkit.problems.sources.source import Local, Source
+from mfkit.problems.sources.view import SharedSources
 from mfkit.problems.sparse_least_squares import SparseLeastSquares
 from mfkit.problems.symmetric import SymmetricFactorization, SymmetricResult
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.term import Term
 from mfkit.problems.two_factor import TwoFactorProblem
+from mfkit.problems.views import Balancing, Bilinear, Coupling, Network
 
 __all__ = [
     "Autoencoding",
+    "Balancing",
     "Batch",
+    "Bilinear",
     "CoupledFactorization",
+    "Coupling",
     "CustomProblem",
     "Factor",
     "Factorization",
     "HeterogeneousFactorization",
     "Local",
+    "Network",
     "ReLUFactorization",
+    "SharedSources",
     "Source",
     "SparseLeastSquares",
     "Stack",

@@ -1,32 +1,28 @@
 """Any sum of losses on sums of matrix products."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mfkit.core import Array, Block, Point, check_choice
-from mfkit.core.run.result import named_factors
-from mfkit.data import as_dense, check_memory
+from mfkit.core import Block
+from mfkit.data import check_memory
 from mfkit.data.build import in_precision
-from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
-from mfkit.data.intake.tables import as_table
-from mfkit.data.labels import Labels
 from mfkit.fits import SlackFit, fit_for
-from mfkit.problems.terms.axes import axis_labels, ends, monomials
+from mfkit.fits.base import Fit
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
+from mfkit.problems.terms.named import NamedFactors
 from mfkit.problems.terms.operands import Diagonal, Known, Operand, Unknown
-from mfkit.problems.terms.problem import TermsProblem
 from mfkit.problems.terms.term import Term
 from mfkit.support.errors import Topic, warn
-from mfkit.support.options import quote
 
 
-class CoupledFactorization(TermsProblem):
+class CoupledFactorization(NamedFactors):
     """A model of your own: minimise a sum of terms, plus the regularizer of each factor, once.
 
     Terms share a factor by using the same `Factor` object. ``result.factors`` has each factor under
@@ -63,22 +59,32 @@ class CoupledFactorization(TermsProblem):
         sizes = (math.prod(factor.shape) for factor in self._factors)
         check_memory(f"the {len(self._factors)} factors", sum(sizes), self.dtype)
         self._in_columns = _components_in_columns(given, self._factors)
-        self._labels = axis_labels(given)
-        self.blocks = self._made = tuple(map(self._block, self._factors))
+        self.blocks = self._made = tuple(map(self._block, self._factors, self._in_columns))
         if all(block.fixed for block in self.blocks):
             raise ValueError("every factor is wholly fixed, so there is nothing to solve.")
         self._index = {factor: index for index, factor in enumerate(self._factors)}
         self._terms = [self._fitted(term) for term in given]
+        for index, factor in enumerate(self._factors):
+            side = int(not self._in_columns[index])
+            check_fixed_labels(factor.name, factor.fixed, self._labels_of(index)[side], side)
         self._check_signs()
+        self._choose_start()
         self._warn_of_empty_lines()
 
-    def _block(self, factor: Factor) -> Block:
-        in_columns = self._in_columns[factor]
+    def _block(self, factor: Factor, in_columns: bool) -> Block:
         shape = factor.shape[::-1] if in_columns else factor.shape
-        fixed, side = {} if factor.fixed is None else factor.fixed, int(not in_columns)
+        fixed = {} if factor.fixed is None else factor.fixed
         pinned = as_pinned(factor.name, fixed, shape, self.dtype, in_columns)
-        check_fixed_labels(factor.name, fixed, self._labels.get((factor, side)), side)
         return Block(factor.name, shape, factor.regularizer, pinned=pinned)
+
+    @property
+    def fit(self) -> Fit:
+        """The loss of the first term, which under `Trait.TWO_FACTORS` is the only one."""
+        return self.terms[0].fit
+
+    data = property(lambda self: self.fit.data, doc="The data of the first term.")
+    rank = property(lambda self: self.blocks[0].shape[0], doc="The rank of the first factor.")
+    coupling_weight, tied = 0.0, False
 
     def _fitted(self, term: Term) -> FittedTerm:
         layout = Layout.of([summand.mapped(self._bound) for summand in term.model.summands])
@@ -86,93 +92,56 @@ class CoupledFactorization(TermsProblem):
         if layout.full and layout.full.indices:
             # An unknown summand has the data's shape, so Dask data fits in memory if that does.
             data = data.gathered()
-        return FittedTerm(fit_for(data, term.loss), layout, term.weight, term.has_data)
+        return FittedTerm(
+            fit_for(data, term.loss), layout, term.weight, term.has_data, repr(term.model)
+        )
 
     def _bound(self, operand: Operand) -> Operand:
         """Return `operand` in terms of this problem's blocks, and in its precision."""
         if isinstance(operand, Unknown):
-            turned = operand.transposed != self._in_columns[operand.key]
+            turned = operand.transposed != self._in_columns[self._index[operand.key]]
             return Unknown(self._index[operand.key], operand.shape, turned)
         if isinstance(operand, Known):
-            return Known(
-                operand.matrix.astype(self.dtype, copy=False), broadcasts=operand.broadcasts
+            return dataclasses.replace(
+                operand, matrix=operand.matrix.astype(self.dtype, copy=False)
             )
         assert isinstance(operand, Diagonal)
         return (
             operand
             if operand.entries.dtype == self.dtype
-            else Diagonal(operand.entries.astype(self.dtype))
+            else Diagonal(operand.entries.astype(self.dtype), operand.labels)
         )
 
     def _warn_of_empty_lines(self) -> None:
         """Warn of a factor's rows or columns on which no term has data."""
-        counts: dict[tuple[Factor, int], Any] = {}
-        for term in self._given:
-            for side, operand in ends(term) if term.has_data else ():
-                if isinstance(operand, Unknown):
-                    key = operand.key, side ^ operand.transposed
-                    counts[key] = counts.get(key, 0) + term.data.known_counts(side)
-        for (factor, axis), count in counts.items():
-            if (
-                len(empty := np.flatnonzero(count == 0))
-                and not self.blocks[self._index[factor]].fixed
-            ):
-                first = Labels(*[self._labels.get((factor, axis))] * 2).of(axis, empty[0])
+        counts: dict[tuple[int, int], Any] = {}
+        for term in (term for term in self.terms if term.has_data):
+            for monomial in term.layout.monomials:
+                chain = [x for x in monomial.operands if not isinstance(x, Diagonal)]
+                for side, end in enumerate([chain[0], chain[-1]]):
+                    if isinstance(end, Unknown):
+                        key = end.key, side ^ end.transposed ^ self._in_columns[end.key]
+                        counts[key] = counts.get(key, 0) + term.fit.data.known_counts(side)
+        for (index, axis), count in counts.items():
+            if len(empty := np.flatnonzero(count == 0)) and not self.blocks[index].fixed:
                 warn(
-                    f"{len(empty)} of the {('rows', 'columns')[axis]} of {factor.name!r} have no "
-                    f"data (the first is {first!r}), so their values mean nothing.",
+                    f"{len(empty)} of the {('rows', 'columns')[axis]} of "
+                    f"{self.blocks[index].name!r} have no data (the first is "
+                    f"{self._labels_of(index).of(axis, empty[0])!r}), so their values mean "
+                    "nothing.",
                     Topic.EMPTY_LINES,
                 )
-
-    def pack(self, point: Point) -> tuple[Array, ...]:
-        pairs = zip(self._factors, point.values, strict=True)
-        values = (x.T.copy() if self._in_columns[factor] else x.copy() for factor, x in pairs)
-        return named_factors((factor.name for factor in self._factors), values)
-
-    def factor_labels(self) -> dict[str, Any] | None:
-        labels = {
-            factor.name: tuple(self._axis_labels(factor, axis) for axis in (0, 1))
-            for factor in self._factors
-        }
-        return labels if self._labels else None
-
-    def _axis_labels(self, factor: Factor, axis: int) -> Sequence[Any] | None:
-        labels = self._labels.get((factor, axis))
-        return labels if labels is not None and len(labels) == factor.shape[axis] else None
-
-    def unpack(self, factors: Any) -> Sequence[Array]:
-        names = [factor.name for factor in self._factors]
-        if set(getattr(factors, "_fields", ())) == set(names):
-            factors = factors._asdict()
-        elif isinstance(factors, tuple | list) and len(factors) == len(names):
-            factors = dict(zip(names, factors, strict=True))
-        if not isinstance(factors, Mapping):
-            raise TypeError(
-                f"init must be a name, an earlier result, a dict by name, or {len(names)} matrices "
-                f"in the order {', '.join(names)}."
-            )
-        for name in set(factors) - set(names):
-            check_choice("factor", name, names)
-        if missing := [name for name in names if name not in factors]:
-            raise ValueError(f"the factors lack {quote(missing)}.")
-        return [self._unpacked(factor, factors[factor.name]) for factor in self._factors]
-
-    def completed(self, factors: Any, random: np.random.Generator) -> Any:
-        if isinstance(factors, Mapping) and any(f.name not in factors for f in self._factors):
-            return self.random_factors(random)._asdict() | dict(factors)
-        return factors
-
-    def _unpacked(self, factor: Factor, given: Any) -> Array:
-        table = as_table(title := f"{factor.name} of init", given)
-        labels = Labels(*(self._labels.get((factor, axis)) for axis in (0, 1)))
-        check_label_order(title, table.labels, labels, (0, 1))
-        if (x := as_dense(title, table, self.dtype)).shape != factor.shape:
-            raise ValueError(f"{title} must have shape {factor.shape}, not {x.shape}.")
-        return np.ascontiguousarray(x.T if self._in_columns[factor] else x)
 
     def _arguments(self) -> dict[str, Any] | None:
         changed = self.blocks != self._made or isinstance(self.terms[0].fit, SlackFit)
         return None if changed else {"terms": self._given}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(state.get("_in_columns"), dict):  # as an earlier release pickled a subclass
+            self._in_columns = [state["_in_columns"][factor] for factor in self._factors]
+            self._terms = [self._fitted(term) for term in self._given]
+            del self._labels
 
     def __repr__(self) -> str:
         penalties = [
@@ -198,10 +167,10 @@ def _factors(terms: Sequence[Term]) -> list[Factor]:
     return list(named.values())
 
 
-def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> dict[Factor, bool]:
+def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> list[bool]:
     """Say of each factor whether its columns are its components, and not its rows."""
     summed: dict[Factor, set[int]] = {factor: set() for factor in factors}
-    for monomial in (each for term in terms for each in monomials(term)):
+    for monomial in (each for term in terms for x in term.model.summands for each in x.monomials()):
         chain = [
             x
             for x in monomial.operands
@@ -211,4 +180,4 @@ def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> 
             if isinstance(operand, Unknown):
                 sides = [0] * (at > 0) + [1] * (at < len(chain) - 1)
                 summed[operand.key] |= {side ^ operand.transposed for side in sides}
-    return {f: f.components == "columns" if f.components else summed[f] != {0} for f in factors}
+    return [f.components == "columns" if f.components else summed[f] != {0} for f in factors]

@@ -1,14 +1,12 @@
 """Factorization with a loss on each entry and a regularizer on each factor."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from mfkit.core import Block, Loss, Regularizer, Trait, check_count
+from mfkit.core import Loss, Regularizer, check_count
 from mfkit.core.loss import as_loss
 from mfkit.data import as_data
-from mfkit.data.batches import cut_rows, row_batches
-from mfkit.fits import SlackFit, fit_for
+from mfkit.fits import fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
 
@@ -68,37 +66,6 @@ class Factorization(TwoFactorProblem):
         rank = check_count("rank", rank)
         fit = fit_for(as_data(data, rank, weights), as_loss(loss))
         super().__init__(fit, rank, (left, right), fixed)
-
-    def _find_traits(self) -> Iterable[Trait]:
-        yield from super()._find_traits()
-        if self.data.local and not isinstance(self.fit, SlackFit):
-            yield Trait.ROW_BATCHES
-
-    def row_batches(self, size: int) -> list[tuple[slice, Self]]:
-        """Cut this problem into problems on consecutive rows, for a solver that works in batches.
-
-        Parameters
-        ----------
-        size : int
-            The rows in each batch. The last may have fewer.
-
-        Returns
-        -------
-        list of (slice, Factorization)
-            The rows of each batch, and this problem on those rows alone.
-        """
-        if size >= self.data.shape[0]:
-            return [(slice(0, self.data.shape[0]), self)]
-        (left, right), batches = self.blocks, []
-        for rows, data in row_batches(self.data, size):
-            pinned = {index: vector[rows] for index, vector in left.pinned.items()}
-            own = Block(
-                left.name, (self.rank, data.shape[0]), left.whole_regularizer, pinned=pinned
-            )
-            batch = self.with_blocks([own, right])
-            batch.data, batch.fit = data, fit_for(data, self.fit.loss.cut(partial(cut_rows, rows)))
-            batches.append((rows, batch))
-        return batches
 
     def _arguments(self) -> dict[str, Any] | None:
         common = self._common_arguments()

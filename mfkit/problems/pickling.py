@@ -22,7 +22,7 @@ class PickledByArguments:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if _KEY not in state:
-            vars(self).update(state)
+            vars(self).update({name: x for name, x in state.items() if name != "_traits"})
             return
         with expecting(Topic.ANY):  # its warnings were given when it was first built
             type(self).__init__(self, **state[_KEY])

@@ -1,55 +1,16 @@
 """ReLU decomposition: a nonnegative matrix as the positive part of a low-rank one."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from mfkit.core import Array, Loss, Regularizer, Role, Trait, check_count
+from mfkit.core import Regularizer, Role, check_count
 from mfkit.data import as_data, check_range
 from mfkit.fits import fit_for
+from mfkit.losses.rectified import Rectified
 from mfkit.problems.two_factor import TwoFactorProblem
 
-
-@dataclass(frozen=True)
-class _Rectified(Loss):
-    """Half the squared distance from a prediction to the nearest w with ``max(0, w) == observed``.
-
-    That is the squared loss, except that a negative prediction of a zero costs nothing.
-    """
-
-    bound = 1.0
-
-    def value(self, observed: Array, predicted: Array) -> Array:
-        costs: Array = self.derivative(observed, predicted) ** 2 / 2
-        return costs
-
-    def derivative(self, observed: Array, predicted: Array) -> Array:
-        from mfkit.losses import _relu_kernels
-
-        out = np.empty(predicted.shape, predicted.dtype)
-        _relu_kernels.residual(observed.ravel(), predicted.ravel(), out.ravel())
-        return out
-
-    def second_derivative(self, observed: Array, predicted: Array) -> Array:
-        return ((observed > 0) | (predicted > 0)).astype(predicted.dtype)
-
-    def expected(self, predicted: Array) -> Array:
-        return np.maximum(predicted, 0)
-
-    def totals(
-        self, observed: Array, predicted: Array, weights: Array | None
-    ) -> tuple[float, float]:
-        from mfkit.losses import _relu_kernels
-
-        if weights is not None:
-            return super().totals(observed, predicted, weights)
-        return _relu_kernels.totals(observed.ravel(), predicted.ravel())
-
-    def __repr__(self) -> str:
-        return "the ReLU loss"
+_Rectified = Rectified  # its name in pickles of earlier releases
 
 
 class ReLUFactorization(TwoFactorProblem):
@@ -108,10 +69,7 @@ class ReLUFactorization(TwoFactorProblem):
         rank = check_count("rank", rank)
         checked = as_data(data, rank)
         check_range(checked, 0, math.inf, "max(0, left @ right) is never negative")
-        super().__init__(fit_for(checked, _Rectified()), rank, (left, right), fixed)
-
-    def _find_traits(self) -> Iterable[Trait]:
-        return [*super()._find_traits(), Trait.RECTIFIED]
+        super().__init__(fit_for(checked, Rectified()), rank, (left, right), fixed)
 
     def _arguments(self) -> dict[str, Any] | None:
         return self._common_arguments()

@@ -6,13 +6,13 @@ from typing import Any, Self
 import scipy.sparse
 
 from mfkit.core import Array, Point, Problem
+from mfkit.core.discovery.matching import Trait, View
 from mfkit.fits import LeastSquares
-from mfkit.problems.coupled import CoupledFactorization
-from mfkit.problems.factorization import Factorization
+from mfkit.problems.views import Bilinear
 
 
 @dataclass(frozen=True)
-class SparseLeastSquares:
+class SparseLeastSquares(View):
     """A view of a problem whose loss is ``½‖X − W @ H‖²``, for a sparse X in this process.
 
     A solver needs it only if its own kernel multiplies by the data. `of` makes one.
@@ -39,6 +39,8 @@ class SparseLeastSquares:
     fit: LeastSquares
     sides: tuple[int, int]
 
+    traits = (Trait.LEAST_SQUARES,)
+
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """Return the view of a problem, or None if it has another loss.
@@ -46,20 +48,12 @@ class SparseLeastSquares:
         Parameters
         ----------
         problem : Problem
-            Any problem. A subclass may have changed the loss, so it gets no view.
+            Any problem. A subclass that changes the loss gets no view.
         """
-        if type(problem) is not Factorization and type(problem) is not CoupledFactorization:
+        pair = problem.view(Bilinear) if problem._follows_terms else None
+        if pair is None or not (isinstance(pair.fit, LeastSquares) and pair.fit.follows_loss):
             return None
-        term, *others = problem.terms
-        if others or term.weight != 1 or type(term.fit) is not LeastSquares:
-            return None
-        sides = term.layout.sides
-        if set(sides) != {0, 1} or not all(side.is_one_block for side in sides.values()):
-            return None
-        left, right = (side.indices[0] for side in sides.values())
-        if len(problem.blocks) != 2 or left == right:
-            return None
-        return cls(term.fit, (left, right)) if scipy.sparse.issparse(term.fit.data.matrix) else None
+        return cls(pair.fit, (0, 1)) if scipy.sparse.issparse(pair.fit.data.matrix) else None
 
     def lines(self, index: int) -> Any:
         """Return the data as a CSR array, with a row for each embedding of one block.

@@ -77,6 +77,12 @@ class SymmetricResult(Result):
     coupling: float
 
 
+class _Merged(Point):
+    """The point (U, U), with the λ and the ``‖U − V‖`` of the pair that it stands for."""
+
+    before: tuple[float, float]
+
+
 class SymmetricFactorization(TwoFactorProblem):
     """Factorize a square matrix as ``U @ U.T``, through two factors U and V that are held close.
 
@@ -216,8 +222,8 @@ class SymmetricFactorization(TwoFactorProblem):
         point : Point
             The values of U and V.
         """
-        merged = point.pick(0, 0)
-        merged.remember(None, "before merging", lambda: (self.coupling_weight, self.gap(point)))
+        merged = _Merged.joined([(point, 0), (point, 0)])
+        merged.before = self.coupling_weight, self.gap(point)
         return merged
 
     def measure(self, point: Point) -> Evaluation:
@@ -250,8 +256,8 @@ class SymmetricFactorization(TwoFactorProblem):
 
     def finish(self, result: Result, start: Point, best: Point) -> SymmetricResult:
         result = super().finish(result, start, best)
-        weight, gap = best.remember(
-            None, "before merging", lambda: (self.coupling_weight, self.gap(best))
+        weight, gap = (
+            best.before if isinstance(best, _Merged) else (self.coupling_weight, self.gap(best))
         )
         size = norm(best[0]) or norm(best[1]) or 1.0
         return SymmetricResult(**vars(result), symmetry_gap=gap / size, coupling=weight)

@@ -1,11 +1,7 @@
 """What all problems with a left and a right factor share."""
 
-import dataclasses
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
 
 from mfkit.core import (
     Array,
@@ -13,23 +9,17 @@ from mfkit.core import (
     Model,
     Point,
     Regularizer,
-    Role,
-    Trait,
     check_choice,
 )
 from mfkit.core.block import as_regularizer
-from mfkit.core.run.result import Result, Status
-from mfkit.data import as_dense, check_domain, warn_of_empty_lines
+from mfkit.data import check_domain, warn_of_empty_lines
 from mfkit.data.build import as_arguments
-from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
-from mfkit.data.intake.tables import as_table
-from mfkit.fits import Fit, LeastSquares, SlackFit
+from mfkit.fits import Fit, SlackFit
 from mfkit.problems.pickling import fixed_argument
-from mfkit.problems.terms.diagnoses import rescaled_penalty
 from mfkit.problems.terms.fitted import FittedTerm
-from mfkit.problems.terms.layout import TWO_BLOCKS
-from mfkit.problems.terms.problem import TermsProblem
+from mfkit.problems.terms.layout import pair_layout
+from mfkit.problems.terms.named import NamedFactors
 from mfkit.support.deprecation import renamed_members
 
 
@@ -41,7 +31,7 @@ class Factors(NamedTuple):
 
 
 @renamed_members(pull="coupling_weight")
-class TwoFactorProblem(TermsProblem):
+class TwoFactorProblem(NamedFactors):
     """The base of problems that have one term, whose model is a left times a right factor.
 
     Block 0 is "left", which is held transposed, and block 1 is "right". Subclass it to use a `Fit`
@@ -82,6 +72,7 @@ class TwoFactorProblem(TermsProblem):
 
     coupling_weight = 0.0
     tied = False
+    _in_columns = (True, False)
 
     if TYPE_CHECKING:
         pull: float  # the deprecated name of `coupling_weight`
@@ -105,11 +96,7 @@ class TwoFactorProblem(TermsProblem):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
         check_domain(self.data, fit.loss)
         self._check_signs()
-        if not pinned and any(
-            b.regularizer.is_manifold and b.regularizer.terms[1:] for b in self.blocks
-        ):
-            # With a sparsity penalty on a manifold, a run rarely leaves a random start's support.
-            self.default_start = Role.SINGULAR_START
+        self._choose_start()
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -130,18 +117,16 @@ class TwoFactorProblem(TermsProblem):
         return pinned
 
     @property
+    def _follows_terms(self) -> bool:  # type: ignore[override]
+        return not self.coupling_weight
+
+    @property
     def terms(self) -> Sequence[FittedTerm]:
         """The one term of the loss."""
-        return (FittedTerm(self.fit, TWO_BLOCKS),)
+        return (FittedTerm(self.fit, pair_layout(self.rank, self.data.shape)),)
 
     def _set_terms(self, terms: Sequence[FittedTerm]) -> None:
-        self.fit = terms[0].fit
-
-    def _find_traits(self) -> Iterable[Trait]:
-        yield from super()._find_traits()
-        yield Trait.TWO_FACTORS
-        if isinstance(self.fit, LeastSquares | SlackFit):
-            yield Trait.LEAST_SQUARES
+        self.fit, self.data = terms[0].fit, terms[0].fit.data
 
     def power_range(self, index: int) -> tuple[float, float]:
         """Return the two powers of an entry in the majorizer that multiplicative updates use.
@@ -168,78 +153,6 @@ class TwoFactorProblem(TermsProblem):
 
     def pack(self, point: Point) -> Factors:
         return Factors(point[0].T.copy(), point[1].copy())
-
-    def factor_labels(self) -> dict[str, Any] | None:
-        rows, columns = self.data.labels
-        if rows is None and columns is None:
-            return None
-        return {"left": (rows, None), "right": (None, columns)}
-
-    def unpack(self, factors: Any) -> Sequence[Array]:
-        (m, n), rank = self.data.shape, self.rank
-        if not isinstance(factors, tuple | list) or len(factors) != 2:
-            raise TypeError(
-                "init must be a name, an earlier result, or the two factors, of shapes "
-                f"{(m, rank)} and {(rank, n)}."
-            )
-        arrays = []
-        for side, shape in enumerate([(m, rank), (rank, n)]):
-            name = Factors._fields[side]
-            table = as_table(title := f"the {name} factor of init", factors[side])
-            check_label_order(title, table.labels, self.data.labels, [side])
-            arrays.append(as_dense(title, table, self.data.dtype))
-            if arrays[-1].shape != shape:
-                raise ValueError(
-                    f"the {name} factor of init must have shape {shape}, not {arrays[-1].shape}."
-                )
-        return np.ascontiguousarray(arrays[0].T), np.ascontiguousarray(arrays[1])
-
-    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array] | None:
-        """Give each zero row of the right factor a direction, without changing the product.
-
-        A component that is zero in both factors has no gradient. The left block is updated first,
-        and grows back along any direction that the right one offers. Tied blocks must stay equal,
-        so there both get a small value.
-        """
-        if (
-            any(b.fixed for b in self.blocks)
-            or point[1].any(axis=1).all()
-            or not self.data.squared_norm
-        ):
-            return None
-        left, right = point[0].copy(), point[1].copy()
-        dead = ~right.any(axis=1)
-        size = (self.data.squared_norm / self.rank) ** 0.25 / math.sqrt(right.shape[1])
-        right[dead] = size * random.random((np.count_nonzero(dead), right.shape[1]))
-        if self.tied:
-            left[dead] = right[dead] = 0.1 * right[dead]
-        else:
-            left[dead] = 0
-        return left, right
-
-    def _partners(self) -> Iterable[tuple[int, list[int]]]:
-        return () if self.coupling_weight else super()._partners()
-
-    def _runs_away(self, point: Point, index: int) -> bool:
-        """Say whether the objective falls without end as the block `index` grows.
-
-        That happens if its penalty is negative and keeps falling, while the other block shrinks
-        to keep the product the same.
-        """
-        if self.coupling_weight or self.blocks[1 - index].pinned or self.penalty(point, index) >= 0:
-            return False
-        totals = [
-            rescaled_penalty(self.blocks[index], point[index], scale)
-            + rescaled_penalty(self.blocks[1 - index], point[1 - index], 1 / scale)
-            for scale in (1.0, 2.0, 2.0**20, 2.0**21)
-        ]
-        return totals[0] > totals[1] > totals[2] > totals[3] and totals[3] < 1.5 * totals[2]
-
-    def finish(self, result: Result, start: Point, best: Point) -> Result:
-        super().finish(result, start, best)
-        if self._runs_away(best, 0) or self._runs_away(best, 1):
-            return dataclasses.replace(result, status=Status.DIVERGED, stationarity=math.nan)
-        return result
 
     def _common_arguments(self) -> dict[str, Any] | None:
         """Return the keywords for `_arguments` that subclasses share, or None under a slack."""

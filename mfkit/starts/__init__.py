@@ -1,9 +1,9 @@
-"""The built-in starts of two-factor problems."""
+"""The built-in starts."""
 
 import functools
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,35 +19,17 @@ from mfkit.core import (
     check_choice,
     hookimpl,
 )
-from mfkit.core.discovery.matching import check_requirements
-from mfkit.data import Data, Tile
 from mfkit.data.spectrum import leading_eigenvectors, leading_singular_triples
-from mfkit.problems import TwoFactorProblem
+from mfkit.fits.base import Fit
+from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.layout import pair_layout
+from mfkit.problems.terms.start import best_scales
+from mfkit.problems.views import Bilinear
 from mfkit.regularizers import Simplex
+from mfkit.starts.products import Joined, from_products
 from mfkit.support.arrays import epsilon, row_norms, unit_rows
 
 __all__ = ["NNDSVD", "ScaledRandom", "Spectral", "SuccessiveProjection", "TruncatedSVD"]
-
-
-def _two_factor(initializer: Initializer, problem: Problem) -> TwoFactorProblem:
-    check_requirements(initializer, problem)
-    return cast(TwoFactorProblem, problem)
-
-
-def _draw(block: Block, random: np.random.Generator) -> Array:
-    """Draw a random block, and project it now if its constraint is a cone.
-
-    A point stays in a cone when it is rescaled, so no later projection spoils the best scale.
-    """
-    x = block.regularizer.draw(block.shape, random)
-    if (
-        block.regularizer.homogeneous
-        and block.regularizer.has_prox
-        and block.penalty(x) == math.inf
-    ):
-        feasible = block.project(x.copy())
-        return feasible if feasible.any(axis=1).all() else x
-    return x
 
 
 @dataclass(frozen=True)
@@ -55,7 +37,8 @@ class ScaledRandom(Initializer):
     """The start "random": uniform entries, scaled to fit the data.
 
     Each component gets the same norm in both factors, and their product gets the scale that fits
-    best. A problem that does not have two factors draws its own, with `Problem.random_factors`.
+    best. Offsets are fitted first. A problem that is no sum of terms draws its own factors, with
+    `Problem.random_factors`.
 
     This is the start of the PALM-NA paper (Bai, Chen and Ma, section 4).
 
@@ -70,53 +53,22 @@ class ScaledRandom(Initializer):
     """
 
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
-        if Trait.TWO_FACTORS not in problem.traits:
-            return tuple(problem.random_factors(random))
-        problem = cast(TwoFactorProblem, problem)
-        draws = [_draw(block, random) for block in problem.blocks]
-        draws = [draws[0], draws[0]] if problem.tied else draws
-        sizes = np.sqrt(row_norms(draws[0]) * row_norms(draws[1]))
-        return _scaled(problem, [x * (sizes / row_norms(x)) for x in draws])
+        return tuple(problem.random_factors(random))
 
 
-def _scaled(problem: TwoFactorProblem, values: list[Array]) -> tuple[Array, Array]:
-    """Return the factors at the scale that fits best. An empty row or column gets zeros."""
-    data = problem.data
-    if not (data.complete or problem.tied):
-        values = [x * (data.known_counts(side) > 0) for side, x in enumerate(values)]
-    point = Point(np.ascontiguousarray(x, data.dtype) for x in values)
-    with_data, with_itself = problem.fit.overlap(point)
-    # Centred data is nearly orthogonal to any positive start, so the best scale is about zero. But
-    # zero is a stationary point, so use a tenth of the largest overlap that there could be.
-    largest = math.sqrt(data.squared_norm * data.largest_weight * with_itself)
-    if with_data <= 1e-3 * largest and (with_data <= 0 or data.extremes[0] < 0):
-        with_data = 0.1 * largest
-    scale = math.sqrt(with_data / (with_itself or 1.0))
-    return _as_factors(problem, [scale * x for x in point.values])
-
-
-def _as_factors(problem: TwoFactorProblem, blocks: list[Array]) -> tuple[Array, Array]:
-    """Return the left and the right factor, rescaled to meet a `Simplex` under a positive loss.
-
-    The projection on a simplex sets entries to zero, and such a loss is slow to leave a prediction
-    of zero. Where the components must sum to 1, the other factor takes over their scales.
-    """
-    for index, block in enumerate(problem.blocks if problem.fit.loss.positive else ()):
-        for simplex in (term for term in block.regularizer.terms if isinstance(term, Simplex)):
-            by_component = simplex.per == "component"
-            sums = np.abs(blocks[index]).sum(axis=int(by_component), keepdims=True)
-            sums[sums == 0] = 1
-            blocks[index] = blocks[index] / sums
-            if by_component and not problem.tied:
-                blocks[1 - index] = blocks[1 - index] * sums
-    return blocks[0].T, blocks[1]
-
-
-def _singular_pairs(problem: TwoFactorProblem, random: np.random.Generator) -> tuple[Array, Array]:
+def _singular_pair(table: Joined, random: np.random.Generator) -> tuple[Array, Array]:
     """Return the blocks √Σ·Uᵀ and √Σ·Vᵀ of a truncated SVD, with zero components past min(m, n)."""
-    u, values, v = leading_singular_triples(problem.data, problem.rank, random)
-    roots, padding = np.sqrt(values)[:, None], ((0, problem.rank - len(values)), (0, 0))
+    u, values, v = leading_singular_triples(table, table.rank, random)
+    roots, padding = np.sqrt(values)[:, None], ((0, table.rank - len(values)), (0, 0))
     return np.pad(roots * u, padding), np.pad(roots * v, padding)
+
+
+def _at_best_scale(fit: Fit, block: Array) -> tuple[Array, Array]:
+    """Return the multiple of a block that fits best as both factors of a symmetric problem."""
+    x = np.ascontiguousarray(block, fit.data.dtype)
+    term = FittedTerm(fit, pair_layout(len(x), fit.data.shape))
+    scale = best_scales([term], [1.0], Point([x, x]), [0, 1])[0]
+    return scale * x, scale * x
 
 
 @dataclass(frozen=True)
@@ -134,13 +86,17 @@ class TruncatedSVD(Initializer):
     True
     """
 
-    requires = (Trait.TWO_FACTORS,)
+    requires = (Trait.PRODUCTS,)
 
-    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-        if any(block.nonnegative for block in problem.blocks):
-            return NNDSVD().factors(problem, random)
-        left, right = _singular_pairs(_two_factor(self, problem), random)
-        return left.T, right
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
+        def split(table: Joined) -> Sequence[Array]:
+            return (
+                NNDSVD()._split(table, random)
+                if table.nonnegative
+                else _singular_pair(table, random)
+            )
+
+        return from_products(problem, split, random)
 
 
 @dataclass(frozen=True)
@@ -161,23 +117,22 @@ class Spectral(Initializer):
 
     requires = (Trait.COUPLING,)
 
-    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
         from sklearn.cluster import KMeans
 
-        problem = _two_factor(self, problem)
-        size = problem.data.shape[0]
-        if problem.rank >= size or problem.data.squared_norm == 0:
+        fit, (rank, size) = Bilinear.required(problem).fit, problem.blocks[0].shape
+        if rank >= size or fit.data.squared_norm == 0:
             return ScaledRandom().factors(problem, random)
-        vectors = leading_eigenvectors(problem.data, problem.rank, random)
+        vectors = leading_eigenvectors(fit.data, rank, random)
         directions = unit_rows(vectors)
-        count = min(problem.rank, len(np.unique(directions.round(9), axis=0)))
+        count = min(rank, len(np.unique(directions.round(9), axis=0)))
         clusters = KMeans(count, n_init=10, random_state=int(random.integers(2**32)))
-        members = clusters.fit_predict(directions) == np.arange(problem.rank)[:, None]
+        members = clusters.fit_predict(directions) == np.arange(rank)[:, None]
         # On a normalised graph, an embedding's length grows as the square root of its node's
         # degree, and so does the sum of the node's row.
-        row_sums = problem.data.cross(0, np.ones((1, size), problem.data.dtype))
+        row_sums = fit.data.cross(0, np.ones((1, size), fit.data.dtype))
         start = unit_rows(members * np.abs(row_sums).astype(np.float64))
-        return _scaled(problem, [start, start])
+        return problem.pack(Point(_at_best_scale(fit, start)))
 
 
 @dataclass(frozen=True)
@@ -212,23 +167,25 @@ class NNDSVD(Initializer):
 
     fill: str = "auto"
 
-    requires = (Trait.TWO_FACTORS,)
+    requires = (Trait.PRODUCTS,)
 
     def __post_init__(self) -> None:
         check_choice("fill", self.fill, ["auto", "zero", "mean", "random"])
 
-    def _filled(self, x: Array, problem: TwoFactorProblem, random: np.random.Generator) -> Array:
-        if self.fill == "zero" or (self.fill == "auto" and not problem.fit.loss.positive):
+    def _filled(self, x: Array, table: Joined, random: np.random.Generator) -> Array:
+        if self.fill == "zero" or (self.fill == "auto" and not table.positive):
             return x
         if self.fill == "auto":
             return np.where(x > 0, x, 0.2 * x.mean())
-        mean = abs(problem.data.mean)
+        mean = abs(table.mean)
         noise = 1.0 if self.fill == "mean" else np.abs(random.standard_normal(x.shape)) / 100
         return np.where(x > 0, x, mean * noise)
 
-    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-        problem = _two_factor(self, problem)
-        u, v = _singular_pairs(problem, random)
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
+        return from_products(problem, functools.partial(self._split, random=random), random)
+
+    def _split(self, table: Joined, random: np.random.Generator) -> Sequence[Array]:
+        u, v = _singular_pair(table, random)
 
         def size(sign: Array | int) -> Array:
             product: Array = row_norms(np.maximum(sign * u, 0)) * row_norms(np.maximum(sign * v, 0))
@@ -238,7 +195,7 @@ class NNDSVD(Initializer):
         # equally large. The 1.001 breaks that tie, which rounding would otherwise decide.
         signs = np.where(1.001 * size(1) >= size(-1), 1, -1)
         left, right = (np.sqrt(size(signs)) * unit_rows(np.maximum(signs * x, 0)) for x in (u, v))
-        return _as_factors(problem, [self._filled(x, problem, random) for x in (left, right)])
+        return [self._filled(x, table, random) for x in (left, right)]
 
 
 @dataclass(frozen=True)
@@ -268,49 +225,43 @@ class SuccessiveProjection(Initializer):
            [0., 2.]])
     """
 
-    requires = (Trait.TWO_FACTORS,)
+    requires = (Trait.PRODUCTS,)
 
-    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Array, Array]:
-        problem = _two_factor(self, problem)
-        data, (left, right) = problem.data, problem.blocks
-        side = int(_holds_mixtures(right) and not _holds_mixtures(left))
-        pure = _purest_lines(data, side, problem.rank)
-        shares = np.linalg.pinv(pure @ pure.T) @ data.cross(side, pure.astype(data.dtype))
-        if problem.fit.loss.positive:  # multiplicative updates are slow to leave a zero
-            pure, shares = (np.maximum(x, 0.01 * np.abs(x).mean()) for x in (pure, shares))
-        if problem.tied:
-            return _scaled(problem, [pure, pure])
-        return _as_factors(problem, [pure, shares] if side else [shares, pure])
+    def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
+        pair = problem.view(Bilinear)
+
+        def split(table: Joined) -> Sequence[Array]:
+            left, right = (any(map(_holds_mixtures, blocks)) for blocks in table.blocks)
+            side = int(right and not left)
+            pure = _purest_lines(table, side)
+            shares = table.coefficients(side, pure)
+            if table.positive:  # multiplicative updates are slow to leave a zero
+                pure, shares = (np.maximum(x, 0.01 * np.abs(x).mean()) for x in (pure, shares))
+            if pair and pair.tied:
+                return _at_best_scale(pair.fit, pure)
+            return [pure, shares] if side else [shares, pure]
+
+        return from_products(problem, split, random)
 
 
 def _holds_mixtures(block: Block) -> bool:
     return any(isinstance(x, Simplex) and x.per == "embedding" for x in block.regularizer.terms)
 
 
-def _squares(tile: Tile, own: Array, other: Array) -> tuple[Array]:
-    return (tile.line_sums(tile.values**2),)
-
-
-def _purest_lines(data: Data, side: int, count: int) -> Array:
-    """Pick `count` rows (side 0) or columns (side 1). Once they span the data, the rest are 0."""
-    own, other = (np.zeros((1, data.shape[at]), data.dtype) for at in (side, 1 - side))
-    visited = data.stored_entries or data
-    distances = np.hstack(visited.map_strips(side, _squares, [own], [other], _first))[0]
-    lines, basis = np.zeros((2, count, other.shape[1]))
+def _purest_lines(data: Joined, side: int) -> Array:
+    """Pick `rank` rows (side 0) or columns (side 1). Once they span the data, the rest are 0."""
+    distances, count = data.line_squares(side), data.rank
+    lines, basis = np.zeros((2, count, data.shape[1 - side]))
     least = 100 * epsilon(data.dtype) * distances.max()
     for k in range(count):
         if distances.max() <= least:
             break
-        choice = np.zeros_like(own)
+        choice = np.zeros((1, data.shape[side]), data.dtype)
         choice[0, distances.argmax()] = 1
         lines[k] = data.cross(1 - side, choice)[0]
         basis[k] = unit_rows(lines[k : k + 1] - lines[k] @ basis.T @ basis)[0]
         distances -= data.cross(side, basis[k : k + 1].astype(data.dtype))[0].astype(float) ** 2
     return np.asarray(lines)
-
-
-def _first(sums: tuple[Any, ...], strip: slice) -> Any:
-    return sums[0]
 
 
 @hookimpl

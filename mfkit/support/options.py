@@ -1,5 +1,6 @@
 """Checks of the numbers, names and keywords that configure a part."""
 
+import dataclasses
 import difflib
 import functools
 import inspect
@@ -166,6 +167,24 @@ def checks_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return checked
 
 
+def withdraw_shortcuts(
+    cls: type, base: type, formula: Iterable[str], shortcuts: Iterable[str]
+) -> None:
+    """Give `cls` the defaults of `base` for those `shortcuts` that describe an older `formula`.
+
+    Both are names of members. A shortcut is outdated if `cls` inherits it from a class that is
+    further away than one which defines a part of the formula.
+    """
+
+    def distance(name: str) -> int:
+        return next(at for at, owner in enumerate(cls.__mro__) if name in vars(owner))
+
+    nearest = min(map(distance, formula))
+    for name in shortcuts:
+        if nearest < distance(name) < cls.__mro__.index(base):
+            setattr(cls, name, vars(base)[name])
+
+
 class Part:
     """The base of what users configure: a readable `repr`, and help with a misspelt keyword."""
 
@@ -178,4 +197,12 @@ class Part:
         """Take no option, unless a subclass does."""
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        """Write the part as a call, without the fields of a dataclass that have their defaults."""
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        given = [
+            f"{field.name}={value!r}" if field.kw_only else repr(value)
+            for field in fields
+            if field.repr
+            and ((value := getattr(self, field.name)) != field.default or not field.kw_only)
+        ]
+        return f"{type(self).__name__}({', '.join(given)})"

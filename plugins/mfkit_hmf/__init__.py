@@ -1,12 +1,9 @@
 """Heterogeneous matrix factorization (Shi, Fattahi and Al Kontar), and its autoencoder."""
 
-from typing import cast
-
-from mfkit import HeterogeneousFactorization
 from mfkit.core import Factories, OuterLoop, Problem, Role, Trait, checks_keywords, hookimpl
-from mfkit.losses import Squared
+from mfkit.problems import Network, SharedSources
 from mfkit_hmf.adam import FederatedAdamW
-from mfkit_hmf.annealing import Annealed, in_memory, is_scarce
+from mfkit_hmf.annealing import Annealed, is_scarce
 from mfkit_hmf.exact import ExactAlternating
 from mfkit_hmf.gradient import CorrectedGradient
 from mfkit_hmf.start import Projectors
@@ -61,15 +58,15 @@ def hmf(step_size: float | None = None, *, beta: float = 0.1) -> OuterLoop:
 @hookimpl
 def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
     if Trait.ORTHOGONAL_SOURCES not in problem.traits:
-        return FederatedAdamW() if Trait.NETWORK in problem.traits else None
-    problem = cast(HeterogeneousFactorization, problem)
+        return FederatedAdamW() if problem.view(Network) else None
+    view = SharedSources.required(problem)
     if not problem.majorizes:
         return hmf()
-    if not in_memory(problem):  # extrapolation needs the factors that stay with Dask's workers
+    if not view.in_memory:  # extrapolation needs the factors that stay with Dask's workers
         return ExactAlternating()
     loop = Extrapolated(ExactAlternating())
-    plain = type(problem.loss) is Squared and not problem.l2
-    return Annealed(loop) if plain and is_scarce(problem) else loop
+    plain = all(source.fit.loss.is_squared for source in view.sources.values()) and not view.l2
+    return Annealed(loop) if plain and is_scarce(view, problem.blocks[0].shape[0]) else loop
 
 
 @hookimpl

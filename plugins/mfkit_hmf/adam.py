@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 
@@ -13,13 +12,12 @@ from mfkit.core import (
     OuterLoop,
     Point,
     Problem,
-    Trait,
     check_choice,
     check_number,
     map_shards,
     split,
 )
-from mfkit.problems import Autoencoding
+from mfkit.problems import Network
 
 _FIRST_DECAY, _SECOND_DECAY = 0.9, 0.999
 
@@ -69,7 +67,7 @@ class FederatedAdamW(OuterLoop):
     weight_decay: float = 0.01
     averaging: str = "gradients"
 
-    requires = (Trait.NETWORK,)
+    requires = (Network,)
 
     def __post_init__(self) -> None:
         check_number("learning_rate", self.learning_rate, ends="()")
@@ -83,14 +81,14 @@ class FederatedAdamW(OuterLoop):
         return state.steps == math.inf
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        problem = cast(Autoencoding, problem)
+        network = Network.required(problem)
         rate = self.learning_rate * (1 + math.cos(math.pi * state.count / state.steps)) / 2
         state.count += 1
         debiased = (
             rate * math.sqrt(1 - _SECOND_DECAY**state.count) / (1 - _FIRST_DECAY**state.count)
         )
         values = [(1 - rate * self.weight_decay) * x for x in point.values]
-        for index, gradients in enumerate(problem.gradients(point, self.averaging == "gradients")):
+        for index, gradients in enumerate(network.gradients(point, self.averaging == "gradients")):
             x = values[index].reshape(-1)
             if index not in state.moments:
                 state.moments[index] = np.zeros((len(gradients), 2, x.size), x.dtype)

@@ -8,13 +8,12 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from mfkit import HeterogeneousFactorization
 from mfkit.core import Array, Budget, Point, Problem, Trait, UnsupportedError, Wrapper
-from mfkit.problems import Local, Source
+from mfkit.problems import Local, SharedSources, Source
 from mfkit_hmf.exact import ExactAlternating, sweep, sweep_own
 
 # The penalty falls geometrically between these shares of the curvature, in this many sweeps.
@@ -74,11 +73,11 @@ class Annealed(Wrapper):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         ExactAlternating().check(problem)
-        if not in_memory(cast(HeterogeneousFactorization, problem)):
+        if not SharedSources.required(problem).in_memory:
             raise UnsupportedError("Annealed needs every source in memory, so not on Dask.")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        prelude = _prelude(cast(HeterogeneousFactorization, problem), point, budget)
+        prelude = _prelude(problem, point, budget)
         return _State(self.loop.init(problem, point, budget), prelude)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
@@ -91,22 +90,17 @@ class Annealed(Wrapper):
         return state.prelude is None and super().settled(state)
 
 
-def in_memory(problem: HeterogeneousFactorization) -> bool:
-    """Say whether no source is on Dask."""
-    return all(source.fit.data.local for source in problem.sources.values())
-
-
-def is_scarce(problem: HeterogeneousFactorization) -> bool:
+def is_scarce(view: SharedSources, shared_rank: int) -> bool:
     """Say whether a source with gaps has fewer than four known entries for each own unknown."""
-    for source in problem.sources.values():
+    for source in view.sources.values():
         (m, n), known = source.fit.data.shape, source.fit.data.known_share
-        unknowns = m * problem.shared_rank + (m + n) * source.unique_rank
+        unknowns = m * shared_rank + (m + n) * source.unique_rank
         if known < 1 and known * m * n < 4 * unknowns:
             return True
     return False
 
 
-def _prelude(problem: HeterogeneousFactorization, start: Point, budget: Budget) -> Iterator[Point]:
+def _prelude(problem: Problem, start: Point, budget: Budget) -> Iterator[Point]:
     before, after = (problem.evaluate(x).relative_error for x in (start, sweep(problem, start)))
     if before**2 - after**2 > _CRUDE:
         annealed = yield from _annealing(partial(sweep, problem), start, budget)
@@ -133,23 +127,23 @@ def _relative_loss(source: Source, shared: Array, local: Local) -> float:
     return source.fit.measure(local.point(shared)).objective / (source.fit.data.squared_norm or 1.0)
 
 
-def _restarts(problem: HeterogeneousFactorization, point: Point) -> Iterator[Point]:
+def _restarts(problem: Problem, point: Point) -> Iterator[Point]:
     """Yield the point after each round of restarts."""
-    random, idle = np.random.default_rng(0), 0
-    losses = np.array(problem.sites.visit(_relative_loss, point))
+    view, random, idle = SharedSources.required(problem), np.random.default_rng(0), 0
+    losses = np.array(view.sites.visit(_relative_loss, point))
     usual = statistics.median_low(losses)
     for _ in range(_ROUNDS):
         stuck = np.flatnonzero(losses > _STUCK * usual).tolist()
         if not stuck or idle == _PATIENCE:
             return
-        sites = problem.sites.only(stuck)
+        sites = view.sites.only(stuck)
         start = _random_start(sites.sources, point[0], random)
         (tried,) = collections.deque(_annealing(partial(sweep_own, sites), start), maxlen=1)
         values, idle = list(point.values), idle + 1
         for k, (i, loss) in enumerate(zip(stuck, sites.visit(_relative_loss, tried), strict=True)):
             idle = 0 if loss < losses[i] / 2 else idle
             if loss < losses[i]:
-                losses[i], values[1 + 2 * i : 3 + 2 * i] = loss, tried.values[1 + 2 * k : 3 + 2 * k]
+                losses[i], values[view.own_blocks(i)] = loss, tried.values[view.own_blocks(k)]
         yield (point := Point(values))
 
 

@@ -2,13 +2,12 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfkit import HeterogeneousFactorization
 from mfkit.core import Array, OuterLoop, Point, Problem, Trait, UnsupportedError, epsilon
-from mfkit.problems import Batch, Stack
+from mfkit.problems import Batch, SharedSources, Stack
 from mfkit_hmf._elimination_kernels import eliminate, substitute
 
 
@@ -44,25 +43,27 @@ class ExactAlternating(OuterLoop):
             raise UnsupportedError("exact solves need a loss of bounded curvature.")
 
     def step(self, problem: Problem, point: Point, state: Any) -> Point:
-        return sweep(cast(HeterogeneousFactorization, problem), point)
+        return sweep(problem, point)
 
 
-def sweep(problem: HeterogeneousFactorization, point: Point, shrinkage: float = 0.0) -> Point:
+def sweep(problem: Problem, point: Point, shrinkage: float = 0.0) -> Point:
     """Take the step of `ExactAlternating`, under the further penalty that `_penalties` gives."""
+    view, dtype = SharedSources.required(problem), point[0].dtype
     if problem.blocks[0].fixed:
-        return sweep_own(problem.sites, point, shrinkage)
-    grams, crosses = zip(*problem.sites.visit_batches(_schur, point, shrinkage), strict=True)
+        return sweep_own(view.sites, point, shrinkage)
+    grams, crosses = zip(*view.sites.visit_batches(_schur, point, shrinkage), strict=True)
     summed = np.asarray(sum(grams))[None], np.asarray(sum(crosses))[None]
-    solved = _minimiser(*summed, point[0][None], problem.l2, _component_ridge(point[0]))[0]
-    shared = (solved if problem.l2 or shrinkage else _orthonormal(solved)).astype(problem.dtype)
+    solved = _minimiser(*summed, point[0][None], view.l2, _component_ridge(point[0]))[0]
+    shared = (solved if view.l2 or shrinkage else _orthonormal(solved)).astype(dtype)
     spans = _Span.of(solved), _Span.of(shared)
-    return problem.sites.update_batches(_respond, point, shared, shrinkage, shared, *spans)
+    return view.sites.update_batches(_respond, point, shared, shrinkage, shared, *spans)
 
 
 def sweep_own(sites: Any, point: Point, shrinkage: float) -> Point:
     """`sweep`, with the shared components held fixed."""
     shared, span = point[0], _Span.of(point[0])
-    return cast(Point, sites.update_batches(_respond, point, shared, shrinkage, shared, span, span))
+    new: Point = sites.update_batches(_respond, point, shared, shrinkage, shared, span, span)
+    return new
 
 
 def _penalties(batch: Batch, stack: Stack, shrinkage: float) -> tuple[Array, Array]:

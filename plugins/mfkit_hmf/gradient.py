@@ -1,13 +1,12 @@
 """Algorithm 1 of Shi, Fattahi and Al Kontar: correct, step along the gradient, average."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from mfkit import HeterogeneousFactorization
 from mfkit.core import Array, Budget, OuterLoop, Point, Problem, Trait, check_number, inner
-from mfkit.problems import Batch, Local, Stack
+from mfkit.problems import Batch, Local, SharedSources, Stack
 
 # An adaptive step starts at this length. It grows by this factor when it succeeds, and is halved
 # when it fails.
@@ -76,24 +75,24 @@ class CorrectedGradient(OuterLoop):
             check_number("step_size", self.step_size, ends="()")
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        problem = cast(HeterogeneousFactorization, problem)
-        beta = 0.0 if problem.l2 else float(self.beta)
+        view = SharedSources.required(problem)
+        beta = 0.0 if view.l2 else float(self.beta)
         rule = _Rule(float(self.step_size or _FIRST_STEP), beta, self.step_size is None)
-        units = np.concatenate(problem.sites.visit_batches(_units, point, rule))
+        units = np.concatenate(view.sites.visit_batches(_units, point, rule))
         return _State(rule, float(units.mean()))
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        problem = cast(HeterogeneousFactorization, problem)
-        gradients = problem.sites.visit_batches(_shared_gradient, point, state.rule)
-        gradient = (sum(gradients) + problem.l2 * point[0]) / len(problem.sources)
+        view = SharedSources.required(problem)
+        gradients = view.sites.visit_batches(_shared_gradient, point, state.rule)
+        gradient = (sum(gradients) + view.l2 * point[0]) / len(view.sources)
         if problem.blocks[0].fixed:
             gradient[:] = 0
         if state.rule.adaptive and state.point is not point:
             state.objective = _objective(problem, point, state.rule)
         for _ in range(_MOST_HALVINGS):
             rule = state.rule
-            shared = (point[0] - rule.step / state.shared_unit * gradient).astype(problem.dtype)
-            new = problem.sites.update_batches(_descend, point, shared, shared, rule)
+            shared = (point[0] - rule.step / state.shared_unit * gradient).astype(point[0].dtype)
+            new = view.sites.update_batches(_descend, point, shared, shared, rule)
             if state.objective is None:
                 return new
             objective = _objective(problem, new, rule)
@@ -139,8 +138,8 @@ def _penalty(batch: Batch, stack: Stack, rule: _Rule) -> float:
     return rule.beta / 2 * float(np.sum(_units(batch, stack, rule) * squares))
 
 
-def _objective(problem: HeterogeneousFactorization, point: Point, rule: _Rule) -> float:
-    penalties = problem.sites.visit_batches(_penalty, point, rule)
+def _objective(problem: Problem, point: Point, rule: _Rule) -> float:
+    penalties = SharedSources.required(problem).sites.visit_batches(_penalty, point, rule)
     return problem.evaluate(point).objective + sum(penalties)
 
 

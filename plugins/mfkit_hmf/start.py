@@ -1,14 +1,13 @@
 """The start of a heterogeneous problem."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from mfkit import HeterogeneousFactorization
-from mfkit.core import Array, Initializer, Point, Problem, Trait
+from mfkit.core import Array, Initializer, Point, Problem
 from mfkit.data import leading_singular_triples
-from mfkit.problems import Local, Source
+from mfkit.problems import Local, SharedSources, Source
 
 
 @dataclass(frozen=True)
@@ -30,18 +29,19 @@ class Projectors(Initializer):
     array([[1., 0., 0., 0.]])
     """
 
-    requires = (Trait.SOURCES,)
+    requires = (SharedSources,)
 
     def factors(self, problem: Problem, random: np.random.Generator) -> tuple[Any, ...]:
-        problem = cast(HeterogeneousFactorization, problem)
+        view = SharedSources.required(problem)
+        dtype = next(iter(view.sources.values())).fit.data.dtype
         block, seed = problem.blocks[0], int(random.integers(2**63))
-        blank = Point(np.zeros(each.shape, problem.dtype) for each in problem.blocks)
-        bases, sizes = zip(*problem.sites.visit(_basis, blank, seed), strict=True)
+        blank = Point(np.zeros(each.shape, dtype) for each in problem.blocks)
+        bases, sizes = zip(*view.sites.visit(_basis, blank, seed), strict=True)
         # A penalty is least where scores and components are of one size.
-        size = float(np.sqrt(np.linalg.norm(sizes))) if problem.l2 else 1.0
-        shared = size * _leading(np.concatenate(bases), problem.shared_rank)
+        size = float(np.sqrt(np.linalg.norm(sizes))) if view.l2 else 1.0
+        shared = size * _leading(np.concatenate(bases), block.shape[0])
         shared = block.fill(block.take(shared))
-        return problem.pack(problem.sites.update(_project, blank, shared, shared, seed))
+        return problem.pack(view.sites.update(_project, blank, shared, shared, seed))
 
 
 def _basis(source: Source, shared: Array, local: Local, seed: int) -> tuple[Array, float]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 from mfkit import L2
 from mfkit.core import (
@@ -19,7 +18,7 @@ from mfkit.core import (
     check_number,
     inner,
 )
-from mfkit.problems import TwoFactorProblem
+from mfkit.problems import Bilinear
 
 # With backtracking, a step is first tried `_GROWTH` times as long as the last, up to `_LONGEST`.
 _GROWTH, _LONGEST = 1.25, 1e6
@@ -93,18 +92,16 @@ class Bregman(OuterLoop):
         return _State(point, self.step_size)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        problem = cast(TwoFactorProblem, problem)
+        pair = Bilinear.required(problem)
         ahead = point
         if self.inertia:
             pairs = zip(point.values, state.previous.values, strict=True)
             ahead = Point(x + self.inertia * (x - old) for x, old in pairs)
         state.previous = point
         # The kernel is made for a loss of weight 1, so the objective is divided by its weight.
-        weight = problem.fit.bound or 1.0
+        weight = pair.fit.bound or 1.0
         penalties = max((b.smooth and b.smooth.lipschitz) or 0.0 for b in problem.blocks)
-        curvature = (problem.fit.target_norm or 0.0) + (
-            penalties + 2 * problem.coupling_weight
-        ) / weight
+        curvature = (pair.fit.target_norm or 0.0) + (penalties + 2 * pair.coupling_weight) / weight
         gradients = [problem.model(ahead, i).gradient(x) for i, x in enumerate(ahead.values)]
         if self.backtracking:
             state.step_size = min(_GROWTH * state.step_size, _LONGEST)

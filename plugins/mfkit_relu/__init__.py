@@ -179,7 +179,8 @@ def mfkit_default_solver(problem: Problem) -> OuterLoop | None:
     if Trait.RECTIFIED not in problem.traits:
         return None
     sweep = fastest_sweep(problem)
-    return Continuation(sweep, then=Momentum(sweep))
+    relaxes = any(block.relaxes for block in problem.blocks)
+    return Continuation(sweep, then=Momentum(sweep)) if relaxes else Momentum(sweep)
 
 
 @hookimpl

@@ -1,11 +1,9 @@
 """3B-NMD, the three-block baseline."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
-from mfkit import ReLUFactorization
 from mfkit.core import (
     Array,
     Budget,
@@ -18,6 +16,7 @@ from mfkit.core import (
     check_number,
 )
 from mfkit.data import check_memory
+from mfkit.problems import Bilinear
 from mfkit_standard import ANLS
 
 
@@ -60,17 +59,17 @@ class ThreeBlock(OuterLoop):
 
     inertia: float = 0.7
 
-    requires = (Trait.RECTIFIED,)
+    requires = (Trait.RECTIFIED, Bilinear)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inertia", check_number("inertia", self.inertia, 0, 1))
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        problem = cast(ReLUFactorization, problem)
-        if not problem.data.complete:
+        data = Bilinear.required(problem).fit.data
+        if not data.complete:
             raise UnsupportedError("3B-NMD takes only complete data.")
-        if not problem.data.local:
+        if not data.local:
             raise UnsupportedError("3B-NMD stores the whole slack, so it cannot run on Dask.")
         for block in problem.blocks:
             if block.smooth or block.pinned or not ANLS().accepts(problem, block):
@@ -81,12 +80,12 @@ class ThreeBlock(OuterLoop):
                 )
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        problem = cast(ReLUFactorization, problem)
-        m, n = problem.data.shape
-        check_memory(f"the {m} × {n} entries of 3B-NMD's slack", m * n, problem.data.dtype)
-        data = problem.data.patch(slice(0, m), slice(0, n))
+        data = Bilinear.required(problem).fit.data
+        m, n = data.shape
+        check_memory(f"the {m} × {n} entries of 3B-NMD's slack", m * n, data.dtype)
+        values = data.patch(slice(0, m), slice(0, n))
         product = point[0].T @ point[1]
-        return _State(data, _best_slack(data, product), product)
+        return _State(values, _best_slack(values, product), product)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         state.slack = self._extrapolated(_best_slack(state.data, state.product), state.slack)

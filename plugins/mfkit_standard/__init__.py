@@ -14,7 +14,7 @@ from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
 from mfkit_standard.loops.slack import Slack
 from mfkit_standard.online import Online
-from mfkit_standard.plan import fastest, fastest_sweep, without_prox
+from mfkit_standard.plan import Auto, fastest, fastest_sweep, without_prox
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.admm import ADMM
 from mfkit_standard.updates.anls import ANLS
@@ -226,7 +226,7 @@ def mfkit_outer_loops() -> Factories:
 
 @hookimpl
 def mfkit_solvers() -> Factories:
-    return {"anls": anls, "gcd": gcd, "hals": hals, "mu": mu}
+    return {"anls": anls, "auto": Auto, "gcd": gcd, "hals": hals, "mu": mu}
 
 
 @hookimpl

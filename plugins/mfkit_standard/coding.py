@@ -1,11 +1,9 @@
-"""The solver behind ``transform``: it finds the left factor while the right one is fixed."""
+"""The solver behind ``transform``: it finds some factors while the others are fixed."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from mfkit.core import Alternating, Array, Block, Model, OuterLoop, Problem, Update
-from mfkit.losses import Squared
-from mfkit.problems import TwoFactorProblem
+from mfkit.core import Alternating, Array, Block, Model, OuterLoop, Problem, Trait, Update
 from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.plan import fastest
 from mfkit_standard.updates.anls import ANLS
@@ -15,22 +13,29 @@ from mfkit_standard.updates.newton import ColumnNewton
 _WARM_UP_STEPS = 30
 
 
-def coding(problem: TwoFactorProblem) -> tuple[OuterLoop, bool]:
-    """Return a solver for the left factor, and whether it may stop at its first flat step.
+def coding(problem: Problem) -> tuple[OuterLoop, bool]:
+    """Return a solver for the free blocks, and whether it may stop at its first flat step.
 
     Exact and Newton steps gain nothing only at the solution. First-order steps may just be slow.
     """
-    block, newton = problem.blocks[0].movable, ColumnNewton()
-    squared = isinstance(problem.fit.loss, Squared)
+    moving = [(index, block) for index, block in enumerate(problem.blocks) if not block.fixed]
+    (index, block), newton = moving[0], ColumnNewton()
+    traits, block = problem.traits | problem.block_traits(index), block.movable
+    if moving[1:] or traits.isdisjoint([Trait.SHARED_GRAM, Trait.COLUMN_GRAMS]):
+        return fastest(problem), False
+    squared = Trait.SQUARED_LOSS in traits
+    if Trait.TRANSPOSED in traits and not (squared and block.transposable):
+        return fastest(problem), False
     if squared and not block.smooth and ANLS().accepts(problem, block):
         return Alternating(ANLS()), True
-    if (squared and problem.data.complete) or not newton.accepts(problem, block):
+    if (squared and Trait.SHARED_GRAM in traits) or not newton.accepts(problem, block):
         return fastest(problem), False
     warm_up = [_WarmUp()] if Multiplicative().accepts(problem, block) else []
-    return Continuation(Alternating([*warm_up, newton])), True
+    sweep = Alternating([*warm_up, newton])
+    return Continuation(sweep) if block.relaxes else sweep, True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _WarmUp(Update):
     """Multiplicative steps, in the first iteration only, to bring Newton's method within range.
 

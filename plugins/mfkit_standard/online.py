@@ -1,8 +1,7 @@
 """Online factorization: the right factor is fitted to running sums over batches of rows."""
 
-import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,16 +21,15 @@ from mfkit.core import (
     check_count,
     check_number,
     epsilon,
+    refit,
 )
-from mfkit.problems import Factorization
-from mfkit_standard.coding import coding
+from mfkit.problems import Bilinear
 from mfkit_standard.plan import without_prox
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.hals import HALS
 from mfkit_standard.updates.pairwise import PairwiseCoordinates
 
-# A batch's solve ends once a step gains less than this share of the objective. First-order steps
-# may just be slow, so for them the limit is a hundredth of that.
+# A batch's solve ends once a step gains less than this share of the objective.
 _CODING_TOLERANCE = 1e-3
 
 
@@ -57,13 +55,13 @@ class _Sums(NamedTuple):
 class _State:
     """The batches, the right factor's update with its state (`memory`), and `_Sums` as a tuple."""
 
-    batches: list[tuple[slice, Factorization]]
+    batches: list[tuple[slice, Problem]]
     update: Update
     memory: Any
     past: tuple[Any, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Online(OuterLoop):
     """An outer loop that passes over the rows in batches, and updates the right factor after each.
 
@@ -72,8 +70,9 @@ class Online(OuterLoop):
     factor is improved on that sum. One iteration is one pass over all rows, and the objective may
     rise.
 
-    It takes a `Factorization` in memory, under a divergence or a loss of bounded curvature. With
-    more than one batch, the left factor's regularizer must treat each row by itself.
+    It takes a product of two factors on data in memory, under a divergence or a loss of bounded
+    curvature. With more than one batch, the left factor's regularizer must treat each row by
+    itself.
 
     Parameters
     ----------
@@ -132,7 +131,7 @@ class Online(OuterLoop):
                 f"{left.whole_regularizer!r} ties the rows together, so they cannot be taken in "
                 "batches. Use per='embedding', or a batch_size that holds all rows."
             )
-        if cast(Factorization, problem).fit.bound is None and not _is_divergence(problem):
+        if Bilinear.required(problem).fit.bound is None and not _is_divergence(problem):
             raise UnsupportedError("Online needs a divergence, or a loss of bounded curvature.")
         _right_update(right.movable).check(problem, right.movable)
         if self.past and (found := np.shape(self.past[-1])) not in ((), right.shape):
@@ -144,48 +143,34 @@ class Online(OuterLoop):
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         block = problem.blocks[1].movable
         update = _right_update(block)
-        batches = cast(Factorization, problem).row_batches(self.batch_size)
+        batches = Bilinear.required(problem).row_batches(self.batch_size)
         past = self.past or (0.0, 0.0, 0.0)
         if not self.past and len(batches) > 1:
             # Seed the sums with the start's majorizer over all rows, at the weight of one batch.
             # Otherwise the first batch would set to zero every component that it does not use.
-            sums = (point[0].shape[1], *_majorizer(cast(Factorization, problem), point))
+            sums = (point[0].shape[1], *_majorizer(problem, point))
             past = tuple(each / len(batches) for each in sums)
         return _State(batches, update, update.init(problem, block), past)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
-        whole, left, right = cast(Factorization, problem), point[0].copy(), point[1]
+        data, left, right = Bilinear.required(problem).fit.data, point[0].copy(), point[1]
         count = left.shape[1]
         # The fraction of a pass for which one row counts in the discount.
-        per_row = min(whole.data.nonzeros / right.size, 1.0) / count
+        per_row = min(data.nonzeros / right.size, 1.0) / count
         for rows, batch in state.batches:
-            coded = self._code(batch, Point([left[:, rows].copy(), right]))
+            start = Point([left[:, rows].copy(), right])
+            coded = refit(
+                batch, start, moving=[0], max_iter=self.coding_steps, tol=_CODING_TOLERANCE
+            ).point
             left[:, rows], size = coded[0], rows.stop - rows.start
             kept, new = self.forget ** (per_row * size), (size, *_majorizer(batch, coded))
             sums = _Sums(*(kept * old + own for old, own in zip(state.past, new, strict=True)))
             # The regularizer is weighed against the loss of all rows, so scale the sums to that
             # many.
             scale = count / sums.rows
-            right = _minimise(whole, coded, scale * sums.first, scale * sums.second, state)
+            right = _minimise(problem, coded, scale * sums.first, scale * sums.second, state)
             state.past = tuple(sums)
         return Point([left, right])
-
-    def _code(self, batch: Factorization, point: Point) -> Point:
-        """Return `point` with its left factor fitted to the batch, and the right one as it is."""
-        left, right = batch.blocks
-        known = Block(right.name, right.shape, pinned=dict(enumerate(point[1])))
-        problem = batch.with_blocks([left, known])
-        loop, flat_is_final = coding(problem)
-        state = loop.init(problem, point, Budget(self.coding_steps, math.inf))
-        before = math.inf
-        for _ in range(self.coding_steps):
-            point = loop.step(problem, point, state)
-            now = problem.evaluate(point).objective
-            enough = _CODING_TOLERANCE * abs(now) * (1 if flat_is_final else 0.01)
-            if loop.settled(state) and abs(before - now) <= enough:
-                break
-            before = now
-        return point
 
 
 def _right_update(block: Block) -> Update:
@@ -201,7 +186,7 @@ def _is_divergence(problem: Problem) -> bool:
     return {Trait.POSITIVE_LOSS, Trait.POWER_LAW} <= problem.traits
 
 
-def _majorizer(batch: Factorization, point: Point) -> tuple[Array, Array]:
+def _majorizer(batch: Problem, point: Point) -> tuple[Array, Array]:
     """Return what a batch adds to the two arrays of `_Sums`."""
     x, model = point[1], batch.loss_model(point, 1)
     if not _is_divergence(batch):
@@ -218,9 +203,7 @@ def _raised_from_zero(x: Array) -> Array:
     return np.asarray(np.maximum(x, epsilon(x.dtype) * (x.max() or 1.0)))
 
 
-def _minimise(
-    problem: Factorization, point: Point, first: Array, second: Array, state: _State
-) -> Array:
+def _minimise(problem: Problem, point: Point, first: Array, second: Array, state: _State) -> Array:
     """Return a right factor that lowers the summed majorizers plus its regularizer."""
     block, x = problem.blocks[1], point[1]
     model: Model

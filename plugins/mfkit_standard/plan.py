@@ -1,18 +1,29 @@
-"""What "auto" means where no other plugin has a better answer."""
+"""What "auto" means where no other plugin has a better answer.
+
+Each table is read from the top, and the first rule whose condition holds decides. The constants
+were chosen on the faces, texts, genes and ratings of examples/benchmarks, by the time to reach a
+common error. They change how soon a fit ends, and not what it converges to.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from mfkit.core import (
     Alternating,
     Block,
+    Budget,
     FirstOf,
     OuterLoop,
+    Point,
     Problem,
     Role,
     Trait,
     Update,
-    Updates,
+    default_solver,
     for_role,
 )
-from mfkit_standard.loops.balance import Balanced, can_balance
+from mfkit_standard.loops.balance import Balanced
 from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated
 from mfkit_standard.updates.accelerated import AcceleratedGradient
@@ -23,35 +34,160 @@ from mfkit_standard.updates.listed import ListedConjugateGradient
 from mfkit_standard.updates.manifold_steps import ManifoldProxGradient, ProjectedGradient
 from mfkit_standard.updates.multiplicative import Multiplicative
 from mfkit_standard.updates.pairwise import PairwiseCoordinates
-from mfkit_standard.updates.riemannian import (
-    Riemannian,
-)
+from mfkit_standard.updates.riemannian import Riemannian
 from mfkit_standard.updates.shared_gram import OnSharedGram
 
-# The time that Python itself takes in an update, counted in multiply-adds of BLAS.
-_OVERHEAD = 10**6
+_MULTIPLICATIVE = Multiplicative(inertia=0.85)
+
+
+class _Rule(NamedTuple):
+    reason: str
+    applies: Callable[[Any], object]
+    choice: Callable[[Any], Any]
+
+
+class _Case(NamedTuple):
+    """A block as its update will see it, with the traits of its model and of the problem."""
+
+    problem: Problem
+    block: Block
+    traits: frozenset[Trait]
+
+    def has(self, *traits: Trait) -> bool:
+        """Say whether any of these traits holds."""
+        return not self.traits.isdisjoint(traits)
+
+    def first(self, *updates: Update) -> Update:
+        """Return the first update that takes the block, or else the general one."""
+        able = (update for update in updates if update.accepts(self.problem, self.block.movable))
+        return next(able, AcceleratedGradient())
+
+
+def _decide(rules: Sequence[_Rule], case: Any) -> Any:
+    return next(rule.choice(case) for rule in rules if rule.applies(case))
+
+
+_LOOPS = [
+    _Rule(
+        "Multiplicative steps keep predictions positive, and need no line search.",
+        lambda problem: (
+            Trait.POSITIVE_LOSS in problem.traits
+            and all(b.fixed or _MULTIPLICATIVE.accepts(problem, b) for b in problem.blocks)
+        ),
+        lambda problem: Alternating(_MULTIPLICATIVE),
+    ),
+    _Rule(
+        "A support that is imposed at once is hard to leave, and momentum would undo the search.",
+        lambda problem: any(block.relaxes for block in problem.blocks),
+        lambda problem: _continuation(problem),
+    ),
+    _Rule(
+        "Sweeps are slow to share the components out among factors under a weak L2.",
+        lambda problem: _balancing_pays(problem),
+        lambda problem: Extrapolated(Balanced(fastest_sweep(problem))),
+    ),
+    _Rule(
+        "Extrapolation costs next to nothing, and is undone where it fails.",
+        lambda problem: True,
+        lambda problem: Extrapolated(fastest_sweep(problem)),
+    ),
+]
+
+_UPDATES = [
+    _Rule(
+        "The other updates need a prox.",
+        lambda case: not case.block.regularizer.has_exact_prox,
+        lambda case: without_prox(),
+    ),
+    _Rule(
+        "Projection can jump to another part of a manifold, and Newton's method finishes.",
+        lambda case: case.block.regularizer.is_manifold,
+        lambda case: [ProjectedGradient(), for_role(Role.MANIFOLD_UPDATE)()],
+    ),
+    _Rule(
+        "A middle factor is small, so sweeps over its entries are cheap.",
+        lambda case: case.has(Trait.TWO_GRAMS) and case.block.transposable,
+        lambda case: HALS(sweeps=10),
+    ),
+    _Rule(
+        "Coordinate steps would see only a bound on a smooth penalty's curvature.",
+        lambda case: case.block.smooth,
+        lambda case: AcceleratedGradient(),
+    ),
+    _Rule(
+        "One Gram matrix serves all columns, exactly or as closely as any other would.",
+        lambda case: (
+            case.has(Trait.SHARED_GRAM)
+            and (
+                case.has(
+                    Trait.SQUARED_LOSS, Trait.LEAST_SQUARES, Trait.RECTIFIED, Trait.POSITIVE_LOSS
+                )
+                or not case.block.regularizer.convex
+            )
+        ),
+        lambda case: _decide(_ON_ONE_GRAM, case),
+    ),
+    _Rule(
+        "A step on an approximate Gram matrix need not descend here.",
+        lambda case: case.has(Trait.POSITIVE_LOSS) or not case.block.regularizer.convex,
+        lambda case: _decide(_ON_TRUE_MODEL, case),
+    ),
+    _Rule(
+        "Where the columns' Gram matrices are alike, steps on one for all are far cheaper.",
+        lambda case: True,
+        lambda case: OnSharedGram(_decide(_ON_ONE_GRAM, case), _decide(_ON_TRUE_MODEL, case)),
+    ),
+]
+
+_ON_ONE_GRAM: list[_Rule] = [
+    _Rule(
+        "Long steps are unsafe where the quadratic holds only nearby, or entries are tied.",
+        lambda case: (
+            not case.block.entrywise_form
+            or case.has(Trait.COUPLING, Trait.RECTIFIED, Trait.POSITIVE_LOSS)
+        ),
+        lambda case: case.first(HALS(sweeps=5), PairwiseCoordinates()),
+    ),
+    _Rule(
+        "The components of data that is mostly zero barely overlap, so each sweep does more.",
+        lambda case: _is_mostly_zero(case.problem),
+        lambda case: HALS(sweeps="auto", enough=0.3, shuffle=True, relaxation=1.2),
+    ),
+    _Rule(
+        "Components of dense data overlap, which shuffled and over-relaxed sweeps cope with best.",
+        lambda case: True,
+        lambda case: HALS(sweeps="auto", shuffle=True, relaxation=1.4),
+    ),
+]
+
+_ON_TRUE_MODEL: list[_Rule] = [
+    _Rule(
+        "The model has no Gram matrices.",
+        lambda case: not case.has(Trait.SHARED_GRAM, Trait.COLUMN_GRAMS),
+        lambda case: AcceleratedGradient(),
+    ),
+    _Rule(
+        "The quadratics hold only nearby, so solving them exactly would be wasted.",
+        lambda case: case.has(Trait.POSITIVE_LOSS),
+        lambda case: case.first(HALS(sweeps=5), PairwiseCoordinates()),
+    ),
+    _Rule(
+        "An exact solve costs little more than forming a Gram matrix for each column.",
+        lambda case: True,
+        lambda case: case.first(
+            ListedConjugateGradient(steps=2 if _balancing_pays(case.problem) else 3),
+            ANLS(),
+            HALS(sweeps=10),
+            PairwiseCoordinates(),
+        ),
+    ),
+]
 
 
 def fastest(problem: Problem) -> OuterLoop:
-    """Return the fastest sweep, with continuation where it applies, and then extrapolation."""
-    multiplicative = Multiplicative(inertia=0.85)
-    positive = Trait.POSITIVE_LOSS in problem.traits
-    if positive and all(b.fixed or multiplicative.accepts(problem, b) for b in problem.blocks):
-        return Alternating(multiplicative)
-    sweep = fastest_sweep(problem)
-    if _balancing_pays(problem):
-        return Extrapolated(Balanced(sweep))
-    # Momentum while the support tightens undoes the gain of tightening it slowly.
-    # A regularizer without a prox makes each step costly, so there the tightening takes fewer.
-    splits = not all(block.regularizer.has_prox for block in problem.blocks)
-    return Continuation(sweep, then=Extrapolated(sweep), steps=40 if splits else 400)
-
-
-def _balancing_pays(problem: Problem) -> bool:
-    """With one Gram matrix for all columns, balancing would cost a third product with the data."""
-    return can_balance(problem) and all(
-        Trait.COLUMN_GRAMS in problem.block_traits(index) for index in (0, 1)
-    )
+    """Return the standard recipe for a problem."""
+    loop: OuterLoop = _decide(_LOOPS, problem)
+    return loop
 
 
 def fastest_sweep(problem: Problem) -> Alternating:
@@ -79,7 +215,16 @@ def fastest_sweep(problem: Problem) -> Alternating:
     'hals'
     """
     blocks = enumerate(problem.blocks)
-    return Alternating({b.name: _update(problem, index) for index, b in blocks if not b.fixed})
+    updates = {b.name: _decide(_UPDATES, _case(problem, at)) for at, b in blocks if not b.fixed}
+    alike = len(set(map(repr, updates.values()))) == 1
+    return Alternating(next(iter(updates.values())) if alike else updates)
+
+
+def _continuation(problem: Problem) -> OuterLoop:
+    sweep = fastest_sweep(problem)
+    # A regularizer without a prox makes each step costly, so there the tightening takes fewer.
+    splits = not all(block.regularizer.has_prox for block in problem.blocks)
+    return Continuation(sweep, then=Extrapolated(sweep), steps=40 if splits else 400)
 
 
 def without_prox() -> Update:
@@ -87,62 +232,43 @@ def without_prox() -> Update:
     return FirstOf(ManifoldProxGradient(), ADMM(), Riemannian())
 
 
-def _update(problem: Problem, index: int) -> Updates:
+def _case(problem: Problem, index: int) -> _Case:
     block, traits = problem.blocks[index], problem.block_traits(index)
-    if not block.regularizer.has_exact_prox:
-        return without_prox()
-    if block.regularizer.is_manifold:
-        return [ProjectedGradient(), for_role(Role.MANIFOLD_UPDATE)()]
-    if Trait.TWO_GRAMS in traits and block.transposable:
-        return HALS(sweeps=10)
     if Trait.TRANSPOSED in traits:
         block, traits = (block.transposed, traits) if block.transposable else (block, frozenset())
-    if block.smooth:  # coordinate steps would see only a bound on its curvature
-        return AcceleratedGradient()
-    fast, exact = _on_one_gram(problem, index, block), _on_true_model(problem, block, traits)
-    if Trait.SHARED_GRAM in traits and problem.traits & {Trait.RECTIFIED, Trait.LEAST_SQUARES}:
-        return fast
-    if not block.regularizer.convex or Trait.POSITIVE_LOSS in problem.traits:
-        return fast if Trait.SHARED_GRAM in traits else exact
-    return OnSharedGram(fast, exact)
+    return _Case(problem, block, problem.traits | traits)
 
 
-def _first(problem: Problem, block: Block, *updates: Update) -> Update:
-    return next(update for update in updates if update.accepts(problem, block.movable))
+def _balancing_pays(problem: Problem) -> bool:
+    """With one Gram matrix for all columns, balancing would cost a third product with the data."""
+    traits = map(problem.block_traits, range(len(problem.blocks)))
+    return Trait.BALANCING in problem.traits and any(Trait.COLUMN_GRAMS in each for each in traits)
 
 
-def _on_one_gram(problem: Problem, index: int, block: Block) -> Update:
-    """Return the update for a quadratic whose columns share their Gram matrix."""
-    entrywise = block.closed_form is not None and block.closed_form.keep is None
-    if entrywise and not problem.traits & {Trait.COUPLING, Trait.RECTIFIED, Trait.POSITIVE_LOSS}:
-        sweeps = _affordable_sweeps(problem, index, block)
-        if _is_mostly_zero(problem, index):  # its components barely overlap, so a sweep does more
-            return HALS(sweeps=sweeps, enough=0.3, shuffle=True, relaxation=1.2)
-        return HALS(sweeps=sweeps, shuffle=True, relaxation=1.4)
-    return _first(problem, block, HALS(sweeps=5), PairwiseCoordinates(), AcceleratedGradient())
-
-
-def _on_true_model(problem: Problem, block: Block, traits: frozenset[Trait]) -> Update:
-    """Return the update for the block's own model."""
-    if not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
-        return AcceleratedGradient()
-    others = PairwiseCoordinates(), AcceleratedGradient()
-    if Trait.POSITIVE_LOSS in problem.traits:  # its quadratics hold only nearby
-        return _first(problem, block, HALS(sweeps=5), *others)
-    # An exact solve costs little more than forming a Gram matrix for each column.
-    conjugate = ListedConjugateGradient(steps=2 if _balancing_pays(problem) else 3)
-    return _first(problem, block, conjugate, ANLS(), HALS(sweeps=10), *others)
-
-
-def _affordable_sweeps(problem: Problem, index: int, block: Block) -> int:
-    """Return how many sweeps cost as much as building the block model (Gillis and Glineur)."""
-    rank, length = block.shape
-    return min(max(int(problem.model_cost(index) + _OVERHEAD) // (rank**2 * length), 5), 30)
-
-
-def _is_mostly_zero(problem: Problem, index: int) -> bool:
+def _is_mostly_zero(problem: Problem) -> bool:
     """Say whether two factors fit data whose zeros make a product cheaper than a dense one."""
     if len(problem.blocks) != 2:
         return False
     (rank, rows), (_, columns) = (block.shape for block in problem.blocks)
-    return 0 < problem.model_cost(index) < rank * rows * columns
+    return 0 < problem.model_cost(0) < rank * rows * columns
+
+
+@dataclass(frozen=True)
+class Auto(OuterLoop):
+    """The solver "auto" as a part: it chooses its recipe once it sees the problem."""
+
+    def check(self, problem: Problem) -> None:
+        default_solver(problem).check(problem)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> tuple[OuterLoop, Any]:
+        loop = default_solver(problem)
+        return loop, loop.init(problem, point, budget)
+
+    def step(self, problem: Problem, point: Point, state: tuple[OuterLoop, Any]) -> Point:
+        return state[0].step(problem, point, state[1])
+
+    def settled(self, state: tuple[OuterLoop, Any]) -> bool:
+        return state[0].settled(state[1])
+
+    def __repr__(self) -> str:
+        return "'auto'"

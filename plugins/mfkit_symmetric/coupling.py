@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
-from mfkit import SymmetricFactorization
 from mfkit.core import Budget, Point, Problem, Wrapper
+from mfkit.problems import Bilinear, Coupling
 
 # The first λ, as a fraction of the root mean square of the data's eigenvalues.
 _FIRST = 0.02
@@ -19,8 +19,9 @@ _AGREED = 1e-6
 @dataclass
 class _State:
     inner: Any
-    #: The problem under the present λ.
-    coupled: SymmetricFactorization
+    #: The present λ, and the problem under it.
+    weight: float
+    coupled: Problem
     start: Point
     #: U and V, where the driver sees only U.
     pair: Point
@@ -34,11 +35,11 @@ class RisingCoupling(Wrapper):
     """Run `loop` on the pair (U, V) under a rising λ, and report the feasible point (U, U)."""
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        problem = cast(SymmetricFactorization, problem)
-        data = problem.data
+        data = Bilinear.required(problem).fit.data
         size = math.sqrt(data.squared_norm * data.known_share / data.shape[0])
-        coupled = problem.coupled(_FIRST * data.largest_weight * size)
-        return _State(self.loop.init(coupled, point, budget), coupled, point, point)
+        weight = _FIRST * data.largest_weight * size
+        coupled = Coupling.required(problem).coupled(weight)
+        return _State(self.loop.init(coupled, point, budget), weight, coupled, point, point)
 
     def settled(self, state: _State) -> bool:
         return state.agreed and self.loop.settled(state.inner)
@@ -46,18 +47,16 @@ class RisingCoupling(Wrapper):
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         coupled, before = state.coupled, state.coupled.evaluate(state.pair)
         state.pair = self.loop.step(coupled, state.pair, state.inner)
-        after, gap = coupled.evaluate(state.pair), coupled.gap(state.pair)
-        merged = coupled.merged(state.pair)
-        cost = (
-            abs(problem.evaluate(merged).objective - after.objective)
-            + coupled.coupling_weight / 2 * gap**2
-        )
+        view = Coupling.required(coupled)
+        after, gap = coupled.evaluate(state.pair), view.gap(state.pair)
+        merged = view.merged(state.pair)
+        cost = abs(problem.evaluate(merged).objective - after.objective) + state.weight / 2 * gap**2
         state.agreed = cost <= _AGREED * abs(after.objective) + 4 * after.resolution
         gain = abs(before.objective - after.objective)
         if not state.agreed and cost > _PATIENCE * gain and self.loop.settled(state.inner):
-            weight = self._capped(_GROWTH * coupled.coupling_weight, state)
-            state.agreed = weight == coupled.coupling_weight  # λ has reached its bound
-            state.coupled = coupled.coupled(weight)
+            weight = self._capped(_GROWTH * state.weight, state)
+            state.agreed = weight == state.weight  # λ has reached its bound
+            state.weight, state.coupled = weight, view.coupled(weight)
         return merged
 
     def _capped(self, weight: float, state: _State) -> float:
@@ -67,8 +66,11 @@ class RisingCoupling(Wrapper):
         if state.bound is None:
             if weight**2 <= state.coupled.measure(state.start).objective / 2:
                 return weight
-            state.bound = 1.01 * state.coupled.bound_from(state.start)
-        return max(min(weight, state.bound), state.coupled.coupling_weight)
+            state.bound = 1.01 * Coupling.required(state.coupled).bound_from(state.start)
+        return max(min(weight, state.bound), state.weight)
 
     def __repr__(self) -> str:
         return repr(self.loop)  # results and errors name the solver that the user chose
+
+    def describe(self, state: _State) -> str:
+        return self.loop.describe(state.inner)

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from mfkit.core import Alternating, Block, Budget, OuterLoop, Point, Problem, Trait, Wrapper
-from mfkit.problems import TwoFactorProblem
+from mfkit.problems import Bilinear
 from mfkit_standard import HALS, Momentum
 
 # A start is left as it is if the scale that fits best is within this factor of its own.
@@ -19,7 +19,7 @@ class _State:
     start: Point | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Rescaled(Wrapper):
     """Run `loop` from the multiple of the start that fits the data best.
 
@@ -28,7 +28,7 @@ class Rescaled(Wrapper):
     """
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        start = _rescaled(cast(TwoFactorProblem, problem), point)
+        start = _rescaled(problem, point)
         return _State(self.loop.init(problem, start, budget), start)
 
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
@@ -36,8 +36,8 @@ class Rescaled(Wrapper):
         return self.loop.step(problem, point, state.inner)
 
 
-def _rescaled(problem: TwoFactorProblem, point: Point) -> Point:
-    with_data, with_itself = problem.fit.overlap(point)
+def _rescaled(problem: Problem, point: Point) -> Point:
+    with_data, with_itself = Bilinear.required(problem).fit.overlap(point)
     if with_data <= 0 or 1 / _NEAR < (scale := math.sqrt(with_data / with_itself)) < _NEAR:
         return point
     scaled = Point(block.project(scale * point[i]) for i, block in enumerate(problem.blocks))

@@ -1,7 +1,7 @@
 """The outer loops that symmetric solvers add: interleaved components, and one shared factor."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from mfkit.core import (
     Alternating,
@@ -16,7 +16,7 @@ from mfkit.core import (
     inner,
     resolve,
 )
-from mfkit.problems import TwoFactorProblem
+from mfkit.problems import Bilinear
 
 # Armijo's constant, and the factor by which a step shrinks or grows.
 _DECREASE, _SHRINK = 0.01, 0.5
@@ -89,12 +89,12 @@ class Interleaved(OuterLoop):
     def step(
         self, problem: Problem, point: Point, state: list[tuple[int, int, Block, Any]]
     ) -> Point:
-        problem = cast(TwoFactorProblem, problem)
+        pair = Bilinear.required(problem)
         values = [x.copy() for x in point.values]
         for component, index, block, memory in state:
             x, twin = (values[i][component : component + 1] for i in (index, 1 - index))
-            model = problem.fit.component_model(values, index, component)
-            model = model.with_proximal_term(problem.coupling_weight, twin)
+            model = pair.fit.component_model(values, index, component)
+            model = model.with_proximal_term(pair.coupling_weight, twin)
             x[:] = block.checked(self.update, self.update.apply(model, block, x, memory), x)
         return Point(values)
 

@@ -1,8 +1,10 @@
-"""Problems state traits, parts state which they require, and one function matches them."""
+"""Problems state traits and offer views, parts say which they require, and this matches them."""
 
+import dataclasses
 import enum
 from collections.abc import Collection
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeAlias
 
 from mfkit.support.errors import UnsupportedError
 
@@ -26,21 +28,27 @@ class Trait(enum.Enum):
     SLACK = "a slack, which needs a loss of bounded curvature"
     """The problem defines `with_slack`."""
     TWO_FACTORS = "two factors"
-    """The problem has the attributes of a `TwoFactorProblem`, such as `fit`, `data` and `rank`."""
+    """The loss is that of one product of the two blocks. Its view is `Bilinear`."""
     LEAST_SQUARES = "least squares on complete data"
     """The problem has two factors, and its `fit` has a `target_norm`."""
     ROW_BATCHES = "rows that can be taken in batches"
-    """The problem has `row_batches`, as a `Factorization` does unless its data is on Dask."""
+    """`Bilinear.row_batches` is on offer, as it is unless the data is on Dask."""
     COUPLING = "two coupled factors, as in a SymmetricFactorization"
-    """A coupling holds two factors of one shape together, as in `SymmetricFactorization`."""
+    """A coupling holds two factors of one shape together. Its view is `Coupling`."""
     RECTIFIED = "the loss of a ReLUFactorization"
     """The positive part of the product of two factors is fitted to the data."""
     SOURCES = "the sources of a HeterogeneousFactorization"
-    """The problem has the `sites`, `sources`, `l2` and blocks of a `HeterogeneousFactorization`."""
+    """The problem has the blocks of a `HeterogeneousFactorization`. Its view is `SharedSources`."""
     ORTHOGONAL_SOURCES = "orthogonal sources with no regularizer but l2"
     """Unique components must be orthogonal to the shared ones, and the only penalty is `l2`."""
     NETWORK = "the network of an autoencoder"
-    """The problem has `gradients`, as `Autoencoding` does."""
+    """The blocks are the parameters of a network. Its view is `Network`."""
+    PRODUCTS = "a product of two factors"
+    """Some term with data has a product of two factors, which the singular starts need."""
+    SQUARED_LOSS = "the squared loss in every term"
+    """Every loss is the squared one, with or without weights and gaps."""
+    BALANCING = "factors under L2 alone that can be mixed without changing a prediction"
+    """Its view is `Balancing`."""
     POSITIVE_LOSS = "a loss of nonnegative predictions"
     """Some loss is defined only for nonnegative predictions."""
     POWER_LAW = "a beta divergence of nonnegative data and factors"
@@ -58,14 +66,76 @@ class Trait(enum.Enum):
     """The block model is a `TwoSidedModel`."""
 
 
-def missing_traits(part: Any, traits: Collection[Trait]) -> str:
-    """Name what `part` requires and `traits` lacks, or return "" if it lacks nothing."""
-    return " and ".join(trait.value for trait in part.requires if trait not in traits)
+@dataclass(frozen=True)
+class View:
+    """The base of views: small typed records of what a part may read of a problem.
+
+    A part lists a view in its `requires`, gets it from `required`, and reads nothing else but what
+    `Problem` declares. A problem offers a view by stating one of the view's `traits` and having an
+    attribute for each field that has no default, or by overriding `Problem.view`.
+
+    Attributes
+    ----------
+    traits : tuple of Trait
+        Any of these promises the view. Messages name the first.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> from mfkit.problems import Bilinear, Coupling
+    >>> problem = mfkit.Factorization(np.ones((4, 3)), 2)
+    >>> problem.view(Bilinear).fit.data.shape, problem.view(Coupling)
+    ((4, 3), None)
+    """
+
+    traits: ClassVar[tuple[Trait, ...]]
+
+    @classmethod
+    def of(cls, problem: Any) -> Self | None:
+        """Read the view from a problem's attributes, or return None if it has none.
+
+        Parameters
+        ----------
+        problem : Problem
+            Any problem. Parts call `Problem.view`, whose default this is.
+        """
+        if not any(trait in problem.traits for trait in cls.traits):
+            return None
+        found = {x.name: getattr(problem, x.name, x.default) for x in dataclasses.fields(cls)}
+        return None if any(x is dataclasses.MISSING for x in found.values()) else cls(**found)
+
+    @classmethod
+    def required(cls, problem: Any) -> Self:
+        """Return a problem's view, or raise `UnsupportedError` if it has none.
+
+        Parameters
+        ----------
+        problem : Problem
+            Any problem.
+        """
+        view: Self | None = problem.view(cls)
+        if view is None:
+            raise UnsupportedError(f"this {type(problem).__name__} lacks {cls.traits[0].value}.")
+        return view
+
+
+#: What a part lists in its `requires`.
+Requirements: TypeAlias = tuple[Trait | type[View], ...]
+
+
+def missing_traits(part: Any, problem: Any, of_block: Collection[Trait] = ()) -> str:
+    """Name what `part` requires and neither `problem` nor its block has, or return ""."""
+    traits = {*problem.traits, *of_block}
+    return " and ".join(
+        (need if isinstance(need, Trait) else need.traits[0]).value
+        for need in part.requires
+        if not (need in traits if isinstance(need, Trait) else problem.view(need))
+    )
 
 
 def check_requirements(part: Any, problem: Any) -> None:
-    """Refuse a problem that lacks a trait which `part` lists in its `requires`."""
-    if missing := missing_traits(part, problem.traits):
+    """Refuse a problem that lacks a trait or a view which `part` lists in its `requires`."""
+    if missing := missing_traits(part, problem):
         raise UnsupportedError(
             f"{type(part).__name__} needs {missing}, which this {type(problem).__name__} lacks."
         )

@@ -25,6 +25,8 @@ KINDS = {
     "initializers": "initializer",
     "solvers": "solver",
 }
+# Names that mfkit took after third parties could have registered them. Theirs take precedence.
+_LATER_NAMES = {"auto"}
 _INSTALLED = "Check that mfkit is installed: its own plugins are found through entry points."
 
 
@@ -42,6 +44,7 @@ class Registry:
             metadata.entry_points(group="mfkit"),
             key=lambda entry: (not entry.dist or entry.dist.name != "mfkit", entry.name),
         )
+        self._own = {each.value for each in self.waiting if each.dist and each.dist.name == "mfkit"}
         self._loading = False
 
     def load_waiting(self) -> None:
@@ -79,7 +82,7 @@ class Registry:
             self.manager.register(plugin, name=f"{label}@{id(plugin):x}")
             offers = self._offers(plugin, label)
             for kind, name, _ in [] if allow_repeats else offers:
-                if name in self.parts.get(kind, ()):
+                if name in self.parts.get(kind, ()) and not self._gives_way(kind, name):
                     raise ValueError(_repeated(kind, name, [*self.parts[kind][name], label]))
         except BaseException:
             if self.manager.is_registered(plugin):
@@ -88,8 +91,15 @@ class Registry:
         for kind, name, factory in offers:
             if kind == "roles":
                 self.roles[name] = factory
-            else:
-                self.parts[kind].setdefault(name, {})[label] = factory
+                continue
+            if self._gives_way(kind, name):
+                self.parts[kind][name].clear()
+            self.parts[kind].setdefault(name, {})[label] = factory
+
+    def _gives_way(self, kind: str, name: str) -> bool:
+        """Say whether only mfkit offers this name, and did not always, so others may have it."""
+        offers = self.parts[kind].get(name, ())
+        return name in _LATER_NAMES and len(offers) == 1 and set(offers) <= self._own
 
     def _offers(self, plugin: object, label: str) -> list[tuple[str, str, Callable[..., Any]]]:
         hooks = self.manager.get_hookcallers(plugin)

@@ -23,7 +23,7 @@ class Role(enum.StrEnum):
     MANIFOLD_UPDATE = "manifold update"
     """``() -> Update`` that takes Riemannian steps on a block's manifold."""
     CODING = "coding"
-    """``(problem) -> (OuterLoop, bool)``, to find the left factor accurately, given the right.
+    """``(problem) -> (OuterLoop, bool)``, to find some blocks accurately, given the rest.
     The flag says whether the run may end at the first step that leaves the objective unchanged.
     """
     SELECTION = "selection"

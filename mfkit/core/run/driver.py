@@ -56,6 +56,11 @@ class State:
         """What `solve` would return if it stopped now. Read it during the callback."""
         return self._run.result(Status.CALLBACK)
 
+    @property
+    def loop_state(self) -> Any:
+        """What the solver's `init` returned, as its steps have left it."""
+        return self._run.state
+
 
 class Run:
     """One solve of `problem` by `solver`, timed from `began` on ``time.perf_counter``."""
@@ -71,6 +76,7 @@ class Run:
                 "the start or data down, or a cost of yours is undefined there, as on NaN data."
             )
         self.best = (start, first)
+        self.state: Any = None
         #: The relative error below which a fit counts as exact.
         self._exact_error: float = epsilon(start[0].dtype) ** 0.6
         #: What the last check of convergence found.
@@ -99,7 +105,9 @@ class Run:
             n_iter=len(self.records) - 1,
             status=status,
             stationarity=self._stationarity if was_checked else math.nan,
-            solver=repr(self.solver),
+            solver=self.solver.describe(self.state)
+            if self.state is not None
+            else repr(self.solver),
             labels=self.problem.factor_labels(),
             history=History(*map(np.array, zip(*self.records, strict=True))),
         )
@@ -110,7 +118,7 @@ class Run:
         self, budget: Budget, tol: float, callbacks: list[Callable[[State], object]]
     ) -> Status:
         problem, solver, point = self.problem, self.solver, self.start
-        state = call_part(solver, solver.init, problem, point, budget)
+        state = self.state = call_part(solver, solver.init, problem, point, budget)
         next_check = 0
         while (n_iter := len(self.records)) <= budget.max_iter:
             if time.perf_counter() - self.began >= budget.max_time:

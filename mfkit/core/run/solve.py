@@ -112,16 +112,36 @@ def as_generator(seed: Any) -> np.random.Generator:
         ) from None
 
 
+def default_solver(problem: Problem) -> OuterLoop:
+    """Return the solver that "auto" stands for on a problem.
+
+    Parameters
+    ----------
+    problem : Problem
+        Any problem. The newest plugin that has a default solver for it decides.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> mfkit.core.default_solver(mfkit.Factorization(np.ones((4, 3)), 2))
+    Extrapolated(Alternating(HALS(sweeps='auto', shuffle=True, relaxation=1.4)))
+    """
+    loop: OuterLoop = registry.resolve(
+        "solvers", registry.default_solver(problem), OuterLoop, "solver"
+    )
+    return loop
+
+
 def _checked_solver(problem: Problem, solver: OuterLoop | str) -> OuterLoop:
     if isinstance(solver, str):
-        check_choice("solver", solver, ["auto", *registry.available("solvers")])
-    given = registry.default_solver(problem) if solver == "auto" else solver
+        check_choice("solver", solver, dict.fromkeys(["auto", *registry.available("solvers")]))
+    given = default_solver(problem) if solver == "auto" else solver
     loop: OuterLoop = registry.resolve("solvers", given, OuterLoop, "solver")
     try:
         loop.check(problem)
     except UnsupportedError as error:
         able = registry.select("solvers", lambda other: other.check(problem) is None)
-        able = able if solver == "auto" else ["auto", *able]
+        able.sort(key=lambda name: name != "auto")
         raise UnsupportedError(f"{error} Solvers that take this problem: {quote(able)}.") from None
     prepared: OuterLoop = problem.prepare(loop)
     return prepared
@@ -136,9 +156,7 @@ def _starting_values(problem: Problem, init: Any, random: np.random.Generator) -
     try:
         check_requirements(initializer, problem)
     except UnsupportedError as error:
-        able = registry.select(
-            "initializers", lambda other: not missing_traits(other, problem.traits)
-        )
+        able = registry.select("initializers", lambda other: not missing_traits(other, problem))
         raise UnsupportedError(f"{error} Starts that take this problem: {quote(able)}.") from None
     factors = call_part(initializer, initializer.factors, problem, random)
     try:

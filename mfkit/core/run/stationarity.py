@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from typing import cast
 
 import numpy as np
 
@@ -73,8 +72,8 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
         return max(
             problem.fall(point, index, model, z), _multiplicative_fall(problem, point, index, model)
         )
-    if _falls_by_columns(problem, block, model):
-        return _fall_in_strips(block, cast(QuadraticModel, model), x)
+    if isinstance(model, QuadraticModel) and _falls_by_columns(problem, block, model):
+        return _fall_in_strips(block, model, x)
     gradient, curvature = model.gradient(x), model.lipschitz()
 
     def attempt(curvature: float) -> float:
@@ -98,13 +97,10 @@ def _fall(problem: Problem, point: Point, index: int, model: Model) -> float:
     return best
 
 
-def _falls_by_columns(problem: Problem, block: Block, model: Model) -> bool:
+def _falls_by_columns(problem: Problem, block: Block, model: QuadraticModel) -> bool:
     """Say whether a block is long, and its fall is the sum of those of its columns."""
-    form = block.closed_form
-    if block.shape[1] <= _STRIP or form is None or form.keep is not None:
-        return False
     is_exact = problem.majorizes and type(problem).fall is Problem.fall
-    return is_exact and isinstance(model, QuadraticModel) and model.shared
+    return is_exact and model.shared and block.shape[1] > _STRIP and bool(block.entrywise_form)
 
 
 def _fall_in_strips(block: Block, model: QuadraticModel, x: Array) -> float:

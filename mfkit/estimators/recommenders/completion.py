@@ -228,9 +228,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     ) -> Result:
         problem = self._problem(data, strength)
         start = Role.SINGULAR_START if start is None else self._restarted(problem, start, random)
-        with expecting(
-            Topic.VANISHED_COMPONENTS
-        ):  # a rank that the penalty lowers is no fault here
+        # A rank that the penalty lowers is no fault here.
+        with expecting(Topic.VANISHED_COMPONENTS):
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
 
     def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
@@ -243,9 +242,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         return [left, right]
 
     def _encode(self, data: Data) -> Array:
-        with expecting(
-            Topic.EMPTY_LINES | Topic.VANISHED_COMPONENTS
-        ):  # such a row gets the offsets
+        with expecting(Topic.EMPTY_LINES):  # such a row gets the offsets
             return np.asarray(encode(self._problem(data, self.l2_, self._right)).factors.left)
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:

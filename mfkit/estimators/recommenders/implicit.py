@@ -185,8 +185,7 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
 
     def _encode(self, data: Data) -> Array:
         problem = self._problem(data, len(self.components_), {"right": self.components_})
-        with expecting(Topic.VANISHED_COMPONENTS):  # a user without clicks is at the origin
-            return np.asarray(encode(problem).factors.left)
+        return np.asarray(encode(problem).factors.left)
 
     def _table(self, given: Any) -> Table:
         table = super()._table(given)

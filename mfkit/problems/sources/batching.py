@@ -9,7 +9,6 @@ import numpy as np
 from mfkit.core import Array, epsilon, inner
 from mfkit.data import Data
 from mfkit.fits import LeastSquares
-from mfkit.losses import Squared
 from mfkit.problems.sources.batch import Batch, Improve, Stack, inners, triangle
 from mfkit.problems.sources.source import Source
 from mfkit.support.threads import shard_count
@@ -60,7 +59,7 @@ def _kind(source: Source) -> type[Batch]:
     if isinstance(source.fit, LeastSquares):
         return _Complete
     small = math.prod(data.shape) <= _SMALL and data.known_share >= _LEAST_KNOWN_SHARE
-    if small and type(source.fit.loss) is Squared and _has_no_weights(data):
+    if small and source.fit.loss.is_squared and _has_no_weights(data):
         return _Gapped
     return Batch
 

@@ -37,9 +37,11 @@ from mfkit.data.sources import (
 )
 from mfkit.problems.sources.batch import Batch
 from mfkit.problems.sources.factors import HeterogeneousFactors, Packing, as_factor
-from mfkit.problems.sources.orthogonality import Orthogonality, ridge_of
+from mfkit.problems.sources.orthogonality import Orthogonality
 from mfkit.problems.sources.sites import Sites, WorkerSites
 from mfkit.problems.sources.source import source_terms
+from mfkit.problems.terms.axes import Components, Place
+from mfkit.problems.terms.balance import ridge_of
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout, Side, block
 from mfkit.problems.terms.operands import Known, Product
@@ -220,11 +222,7 @@ class HeterogeneousFactorization(TermsProblem):
         return self.sites.gathered(point)
 
     def restored(self, point: Point) -> Point:
-        if not self.sites.holds(point) or point.remembers(None, "orthogonal"):
-            return point
-        point = self._orthogonality.restored(point)
-        point.remember(None, "orthogonal", bool)
-        return point
+        return self._orthogonality.restored(point) if self.sites.holds(point) else point
 
     def measure(self, point: Point) -> Evaluation:
         return super().measure(self.sites.gathered(point))
@@ -244,18 +242,17 @@ class HeterogeneousFactorization(TermsProblem):
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
         return self.restored(super().start(values, random))
 
-    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array]:
-        """Give each zero component a direction. Its scores then grow in the first step."""
-        pairs = enumerate(zip(self.blocks, point.values, strict=True))
-        return [x if i % 2 or b.fixed else _with_directions(x, random) for i, (b, x) in pairs]
-
-    def _partners(self) -> Iterable[tuple[int, list[int]]]:
-        scores = list(range(1, len(self.blocks), 2))
-        return [
-            (0, scores),
-            *((i + 1, [i]) for i in scores),
-            (1, [0, *(i + 1 for i in scores if len(self.blocks[i + 1].free))]),
-        ]
+    @functools.cached_property
+    def components(self) -> list[Components]:
+        """The shared components, and then the unique ones of each source that has any."""
+        scores, rank = range(1, len(self.blocks), 2), self.shared_rank
+        shared = Components([[Place(i, 0, slice(rank)) for i in scores], [Place(0)]])
+        unique = (
+            Components([[Place(i, 0, slice(rank, None))], [Place(i + 1)]])
+            for i in scores
+            if self.blocks[i + 1].shape[0]
+        )
+        return [shared, *unique]
 
     def _cure_for_evasion(self, index: int) -> str:
         if not self._orthogonality.constrained:
@@ -337,11 +334,3 @@ def _listed_ranks(given: Any, sources: Any) -> list[int]:
         given = [given[name] for name in names]
     listed = given if isinstance(given, Iterable) else [given]
     return [check_count("unique_rank", rank, 0) for rank in listed]
-
-
-def _with_directions(components: Array, random: np.random.Generator) -> Array:
-    """Return `components` with a small random row in place of each row of zeros."""
-    dead, revived = ~components.any(axis=1), components.copy()
-    size = float(np.abs(components).max(initial=0)) or components.shape[1] ** -0.5
-    revived[dead] = 0.3 * size * random.standard_normal(revived[dead].shape)
-    return revived

@@ -19,6 +19,7 @@ from mfkit.core import (
 )
 from mfkit.core.models.model import summed
 from mfkit.problems.sources.source import Local
+from mfkit.problems.terms.balance import ridge_of
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,17 @@ class Orthogonality:
 
     def restored(self, point: Point) -> Point:
         """Correct each source that misses the constraint by more than rounding."""
+        moved: dict[int, Array] = {}
+        for index in point.remember(None, "skewed", lambda: self._skewed(point)):
+            moved[index - 1], moved[index] = Local(point[index - 1], point[index]).corrected(
+                point[0]
+            )
+        return point.replace_many(moved)
+
+    def _skewed(self, point: Point) -> list[int]:
         shared, indices = point[0], self.constrained
         if not indices:
-            return point
+            return []
         each = [point.values[index] for index in indices]
         uniques = np.concatenate(each, dtype=np.float64)
         firsts = np.cumsum([0, *map(len, each[:-1])])
@@ -82,10 +91,7 @@ class Orthogonality:
             np.add.reduceat(np.vecdot(x, x), firsts) for x in (uniques @ shared.T, uniques)
         )
         skewed = overlaps > sizes * (50 * epsilon(shared.dtype) * norm(shared)) ** 2
-        for index in itertools.compress(indices, skewed):
-            scores, unique = Local(point[index - 1], point[index]).corrected(shared)
-            point = point.replace(index - 1, scores).replace(index, unique)
-        return point
+        return list(itertools.compress(indices, skewed))
 
 
 def _multiplier(shared: Array, scores: Array, l2: float) -> Array:
@@ -96,9 +102,3 @@ def _multiplier(shared: Array, scores: Array, l2: float) -> Array:
     """
     overlap = scores[: len(shared)] @ scores[len(shared) :].T
     return np.asarray(l2 * np.linalg.lstsq(shared @ shared.T, overlap)[0])
-
-
-def ridge_of(block: Block) -> float | None:
-    """Return the strength of a block's `L2`, 0 if it is free, or None if it has another term."""
-    form = block.closed_form
-    return form.l2 if form and form.is_ridge and not block.smooth else None

@@ -1,11 +1,10 @@
 """Where the sources of a heterogeneous problem are worked on: here, or on Dask's workers."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar
 
 from mfkit.core import Array, Loss, Point, UnsupportedError
 from mfkit.data import Data
@@ -101,9 +100,10 @@ class Sites:
 
 @dataclass(frozen=True)
 class _Remote:
-    """Stands for a block whose value is on a worker."""
+    """Stands for a block whose value is on a worker, where the tasks `held` have it."""
 
     shape: tuple[int, ...]
+    held: "_Held"
 
     def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
         raise UnsupportedError("this solver needs every block on the client, so not on Dask.")
@@ -120,10 +120,10 @@ class _Held:
     age: int
 
 
-def _settle(*datas: Data, blanks: Sequence[Source], loss: Loss) -> Group:
+def _settle(*datas: Data, blanks: Sequence[tuple[int, float, float]], loss: Loss) -> Group:
     """Give each of the `blanks`, a source without its fit, the data that a worker has loaded."""
     pairs = zip(blanks, datas, strict=True)
-    return Group([dataclasses.replace(blank, fit=fit_for(data, loss)) for blank, data in pairs])
+    return Group([Source(fit_for(data, loss), *blank) for blank, data in pairs])
 
 
 def _computed(tasks: list[Any]) -> list[Any]:
@@ -167,7 +167,7 @@ class WorkerSites(Sites):
         sources = [self.sources[i] for i in members]
         datas: list[Any] = [source.fit.data for source in sources]
         wholes = (cluster.constant(data) if data.local else data.whole() for data in datas)
-        blanks = [dataclasses.replace(source, fit=cast(Any, None)) for source in sources]
+        blanks = [(source.unique_rank, source.weight, source.l2) for source in sources]
         return cluster.later(_settle, *wholes, blanks=blanks, loss=sources[0].fit.loss)
 
     def _held(self, point: Point) -> _Held:
@@ -178,7 +178,8 @@ class WorkerSites(Sites):
             tasks = [cluster.constant(Locals(locals_[i] for i in at)) for at, _ in self._groups()]
             return _Held(cluster.compute(tasks, persist=True) if cluster.client() else tasks, 0)
 
-        held = point.remember(None, _Held, send)
+        first: Any = point[1]
+        held = first.held if isinstance(first, _Remote) else point.remember(None, _Held, send)
         if not cluster.are_lost(held.tasks):
             return held
         if not self.holds(point):
@@ -210,10 +211,9 @@ class WorkerSites(Sites):
         age = self._held(point).age + 1
         if age >= SNAPSHOT_EVERY or not cluster.client():
             return super()._updated(method, work, point, shared, message)
-        new = Point([shared, *(cast(Array, _Remote(x.shape)) for x in point.values[1:])])
-        tasks = cluster.compute(self._tasks(method, work, point, message), persist=True)
-        new.remember(None, _Held, lambda: _Held(tasks, age))
-        return new
+        held = _Held(cluster.compute(self._tasks(method, work, point, message), persist=True), age)
+        remote: list[Any] = [_Remote(x.shape, held) for x in point.values[1:]]
+        return Point([shared, *remote])
 
     def gathered(self, point: Point) -> Point:
         if self.holds(point):

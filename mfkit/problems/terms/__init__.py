@@ -9,5 +9,7 @@ Read the modules in this order:
   model into the block's own.
 - `fitted` joins these steps for one term, and `problem` for all terms.
 
-`axes` checks labels, `start` draws random factors, and `diagnoses` warns of faulty penalties.
+`axes` finds which axes run over the same things, and so the components. On those, `start` draws
+random factors, `balance` lowers penalties, and `diagnoses` warns of faulty ones. `named` turns
+blocks into the factors that users see.
 """

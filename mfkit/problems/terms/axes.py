@@ -1,103 +1,160 @@
-"""The labels of a model's axes. Axes that run over the same things must have one order."""
+"""Which axes of a model run over the same things: its samples, its features, its components."""
 
 import collections
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+import functools
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from mfkit.data.labels import are_reordered
-from mfkit.problems.terms.expressions import Factor
+from mfkit.data.labels import compare_labels
+from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
-from mfkit.problems.terms.term import Term
+from mfkit.support.arrays import Array
 
 
-class _Mention(NamedTuple):
-    """The `labels` that a table gives to an `axis`. Messages call the table `owner`."""
+class Place(NamedTuple):
+    """One axis of the block `index`, or the part `at` of that axis."""
 
-    axis: Hashable
-    labels: Any
-    owner: str
-    is_data: bool = False
+    index: int  # type: ignore[assignment]
+    axis: int = 0
+    at: slice = slice(None)
 
-
-def monomials(term: Term) -> list[Product]:
-    """Return the products that a term's model is the sum of, with no brackets."""
-    return [monomial for summand in term.model.summands for monomial in summand.monomials()]
-
-
-def ends(term: Term) -> Iterable[tuple[int, Operand]]:
-    """Yield each product's first matrix with 0, for the data's rows, and its last with 1."""
-    for monomial in monomials(term):
-        chain = [operand for operand in monomial.operands if not isinstance(operand, Diagonal)]
-        yield from ((0, chain[0]), (1, chain[-1]))
+    def of(self, values: Any) -> Array:
+        """Return a view of this part of the blocks' `values`, with this axis as its rows."""
+        x: Array = values[self.index]
+        return (x.T if self.axis else x)[self.at]
 
 
-def axis_labels(terms: Sequence[Term]) -> dict[tuple[Factor, int], Sequence[Any]]:
-    """Return the labels that the data gives to the factors' axes. Refuse orders that disagree.
+class TermAxis(NamedTuple):
+    """The rows (side 0) or the columns (side 1) of the term at `position`."""
 
-    Axes are tied where a product sums over them or a sum adds along them, and a factor carries
-    those ties from term to term.
+    position: int
+    side: int
+    of_term: bool = True  # which tells it from a block's axis
+
+
+class Components(NamedTuple):
+    """An index that a product of factors sums over, in every term that shares those factors.
+
+    Each product multiplies one place from each of the `sides`, of which ``U @ U.T`` has only one.
+    The components are `free` if no known array and no data lies along them, so that they can be
+    reordered, and their scales moved from side to side. `penalties` lists for each side the axes of
+    terms without data that run along them, as the rows of ``Term(0, H @ D)`` do.
     """
-    ties: list[tuple[tuple[Factor, int], Hashable]] = []
-    mentions = [
-        _Mention((term, side), term.data.labels[side], f"the data of {term.model}", True)
-        for term in terms
-        for side in (0, 1)
-    ]
-    for term in terms:
-        owner = f"a known array in {term.model}"
-        for operand, axes in _placed(term):
+
+    sides: list[list[Place]]
+    free: bool = True
+    penalties: tuple[Sequence[TermAxis], ...] = ((), ())
+
+    @property
+    def places(self) -> list[Place]:
+        return [place for side in self.sides for place in side]
+
+    def alive(self, values: Any) -> list[Array]:
+        """For each side, say of each component whether it has an entry that is not zero."""
+        return [np.any([x.of(values).any(axis=1) for x in side], axis=0) for side in self.sides]
+
+
+class Axes:
+    """The groups of axes that a product sums over, a sum adds along, or a factor carries on.
+
+    An axis is a pair of a block's index and 0 or 1, or else a `TermAxis`. Each axis is entered
+    twice, with the parities 0 and 1. Two axes that meet in a product are joined with opposite
+    parities, and so the parity tells the sides of a product apart.
+    """
+
+    def __init__(self, terms: Sequence[FittedTerm]) -> None:
+        self._terms = terms
+        self._parents: dict[Hashable, Hashable] = {}
+        #: The known arrays along each axis, with their labels there and their term.
+        self.known: list[tuple[Hashable, Any, FittedTerm]] = []
+        #: The axes over which a term with data sums the product of two unknowns.
+        self._summed: list[Hashable] = []
+        self._of_blocks: dict[tuple[int, int], None] = {}
+        for position, term in enumerate(terms):
+            for monomial in term.layout.monomials:
+                self._enter(position, term, monomial)
+
+    def _enter(self, position: int, term: FittedTerm, monomial: Product) -> None:
+        previous = None
+        for operand, axes in placed(monomial, position):
             if isinstance(operand, Unknown):
-                ties += [((operand.key, side ^ operand.transposed), axes[side]) for side in (0, 1)]
+                for end, axis in enumerate(axes):
+                    self._of_blocks[own := (operand.key, end ^ operand.transposed)] = None
+                    for parity in (0, 1):
+                        self._parents[self._root((own, parity))] = self._root((axis, parity ^ end))
+                if isinstance(previous, Unknown) and term.has_data:
+                    self._summed.append(axes[0])
             elif isinstance(operand, Known):
-                mentions += [_Mention(axes[side], operand.labels[side], owner) for side in (0, 1)]
+                self.known += [(axes[end], operand.labels[end], term) for end in (0, 1)]
             elif isinstance(operand, Diagonal):
-                mentions.append(_Mention(axes[0], operand.labels, owner))
-    groups = _groups(ties)
-    tied = collections.defaultdict(list)
-    for mention in mentions:
-        if mention.labels is not None:
-            tied[groups.get(mention.axis, mention.axis)].append(mention)
-    for group, together in tied.items():
-        if together[1:]:
-            _check_order(together, (axis[0] for axis, _ in ties if groups[axis] == group))
-    firsts = {axis: tied[groups[axis]][0] for axis, _ in ties if groups[axis] in tied}
-    return {axis: first.labels for axis, first in firsts.items() if first.is_data}
+                self.known.append((axes[0], operand.labels, term))
+                continue
+            previous = operand
 
+    def _root(self, node: Hashable) -> Hashable:
+        parents = self._parents
+        while (parent := parents.setdefault(node, node)) != node:
+            parents[node] = node = parents[parent]
+        return node
 
-def _placed(term: Term) -> Iterator[tuple[Operand, tuple[Hashable, Hashable]]]:
-    """Yield each matrix of a model, with keys for the axes along which its rows and columns lie."""
-    for monomial in monomials(term):
-        inner = (object() for _ in monomial.joints())
-        axes: list[Hashable] = [(term, 0), *inner, (term, 1)]
-        at = 0
-        for operand in monomial.operands:
-            start, at = at, at + (not isinstance(operand, Diagonal))
-            yield operand, (axes[start], axes[at])
+    def group(self, axis: Hashable) -> Hashable:
+        """Return a key that `axis` shares with all axes that run over the same things."""
+        return frozenset(self._root((axis, parity)) for parity in (0, 1))
 
+    @functools.cached_property
+    def members(self) -> dict[Hashable, list[Any]]:
+        """For each group, the axes of its blocks in order, and then those of its terms."""
+        of_terms = (TermAxis(at, side) for at in range(len(self._terms)) for side in (0, 1))
+        members = collections.defaultdict(list)
+        for axis in (*sorted(self._of_blocks), *of_terms):
+            members[self.group(axis)].append(axis)
+        return members
 
-def _groups(ties: Sequence[tuple[Hashable, Hashable]]) -> dict[Hashable, Hashable]:
-    """Return a number for each axis, which it shares with all that a path of `ties` leads to."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
+    def components(self) -> Iterator[Components]:
+        """Yield each set of components, in the order of the terms."""
+        known = {self.group(axis) for axis, _, _ in self.known}
+        for group in dict.fromkeys(map(self.group, self._summed)):
+            members, free = self.members[group], group not in known
+            sides, penalties = ([], []), ([], [])  # type: ignore[var-annotated]
+            for axis in members:
+                if not isinstance(axis, TermAxis):
+                    sides[self._root((axis, 0)) != self._root((members[0], 0))].append(Place(*axis))
+                elif self._terms[axis.position].has_data:
+                    free = False
+                else:
+                    node = axis, axis.side
+                    penalties[self._root(node) != self._root((members[0], 0))].append(axis)
+            yield Components([side for side in sides if side], free, penalties)
 
-    numbers: dict[Hashable, int] = {}
-    edges = np.array([[numbers.setdefault(axis, len(numbers)) for axis in tie] for tie in ties])
-    graph = scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (len(numbers),) * 2)
-    return dict(zip(numbers, connected_components(graph, directed=False)[1].tolist(), strict=True))
-
-
-def _check_order(mentions: Sequence[_Mention], factors: Iterator[Factor]) -> None:
-    """Refuse two orders of the same labels on tied axes, along which `factors` lie."""
-    seen: dict[frozenset[Any], _Mention] = {}
-    for mention in mentions:
-        earlier = seen.setdefault(frozenset(mention.labels), mention)
-        if are_reordered(earlier.labels, mention.labels):
-            factor = next(factors, None)
-            whose = f"the labels of {factor.name!r}" if factor else "its labels"
-            other = earlier.owner if earlier.owner != mention.owner else "an earlier one"
-            raise ValueError(
-                f"{mention.owner} has {whose} in another order than {other}. "
-                "Labels are not matched up, so reindex it."
+    def labels(self, names: Sequence[str]) -> dict[Hashable, Sequence[Any]]:
+        """Return the data's labels by group. Compare all labels within each, and name the block."""
+        mentions: list[tuple[Hashable, Any, str]] = [
+            (TermAxis(position, side), labels, f"the data of {term.formula}")
+            for position, term in enumerate(self._terms)
+            for side, labels in enumerate(term.fit.data.labels)
+        ]
+        found = {
+            self.group(axis): labels for axis, labels, _ in mentions[::-1] if labels is not None
+        }
+        mentions += [(axis, x, f"a known array in {term.formula}") for axis, x, term in self.known]
+        firsts: dict[Hashable, tuple[Any, str]] = {}
+        for axis, labels, owner in (each for each in mentions if each[1] is not None):
+            first, other = firsts.setdefault(group := self.group(axis), (labels, owner))
+            along = [names[x[0]] for x in self.members[group][:1] if not isinstance(x, TermAxis)]
+            what = f"the labels of {along[0]!r}" if along else "its labels"
+            compare_labels(
+                owner, what, labels, "an earlier one" if other == owner else other, first
             )
+        return found
+
+
+def placed(monomial: Product, position: int) -> Iterator[tuple[Operand, tuple[Hashable, Hashable]]]:
+    """Yield each matrix of a product, with the axes along which its rows and its columns lie."""
+    inner = (object() for _ in monomial.joints())
+    axes: list[Hashable] = [TermAxis(position, 0), *inner, TermAxis(position, 1)]
+    at = 0
+    for operand in monomial.operands:
+        start, at = at, at + (not isinstance(operand, Diagonal))
+        yield operand, (axes[start], axes[at])

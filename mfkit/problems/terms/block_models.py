@@ -35,13 +35,17 @@ def block_model(base: Model, side: Side, point: Point, index: int, *, narrow: bo
         offset = None if dependence.is_sole else side.value(point) - mixing.forward(oriented)
         model = mapped(base, mixing, offset)
         return model.transposed() if dependence.first.transposed else model
-    linear = _LinearMap(
-        side.shape, [_placed(rows, each, point) for rows, each in dependence.places]
-    )
+    linear = linear_map(side, point, index)
     if narrow and dependence.is_middle and isinstance(base, QuadraticModel) and base.shared:
         return _two_sided(base, side, dependence, linear.places[0], point, x)
     offset = None if dependence.is_sole else side.value(point) - linear.forward(x)
     return mapped(base, linear, offset)
+
+
+def linear_map(side: Side, point: Point, index: int) -> "_LinearMap":
+    """Return the derivative of `side` by the block `index`, at `point`."""
+    places = side.dependence(index).places
+    return _LinearMap(side.shape, [_placed(rows, each, point) for rows, each in places])
 
 
 def _mixing(side: Side, dependence: Dependence, point: Point, x: Array) -> Mixing:

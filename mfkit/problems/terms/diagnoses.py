@@ -1,12 +1,14 @@
 """Warnings about penalties that do nothing, or far too much."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mfkit.core import Array, Block, Point, Problem, Regularizer
-from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.core import Array, Block, Point, Problem
+from mfkit.problems.terms.axes import Components, Place
+from mfkit.problems.views import Bilinear
 from mfkit.support.errors import Topic, warn
 
 # A block that can be scaled up or down by this factor counts as unbounded in that direction.
@@ -20,26 +22,51 @@ def rescaled_penalty(block: Block, x: Array, scale: float) -> float:
 
 
 def warn_of_evasion(
-    blocks: Sequence[Block],
-    point: Point,
-    partners: Iterable[tuple[int, list[int]]],
-    cure: Callable[[int], str],
+    problem: Problem, groups: Sequence[Components], point: Point, cure: Callable[[int], str]
 ) -> None:
-    """Warn of a penalty that falls for ever as its block shrinks and that block's partners grow."""
-    warned: list[Regularizer] = []
-    for index, others in partners:
-        block = blocks[index]
-        if block.whole_regularizer in warned or any(blocks[i].pinned for i in (index, *others)):
-            continue
-        if _gains_by_shrinking(block, point[index]) and all(
-            _grows_freely(blocks[i], point[i]) for i in others
-        ):
-            warned.append(block.whole_regularizer)
-            other = blocks[others[0]].name
-            warn(
-                f"{block.whole_regularizer!r} on {block.name!r} can be evaded by shrinking that "
-                f"factor and growing {other!r}. {cure(others[0])}"
+    """Warn of a penalty that falls for ever as one side of a product shrinks and another grows."""
+    blocks, warned, pair = problem.blocks, [], problem.view(Bilinear)
+    for group in _rescalable(problem, groups) if not (pair and pair.coupling_weight) else ():
+        for own, other in itertools.permutations(range(len(group.sides)), 2):
+            shrunk, grown = ([place.index for place in group.sides[at]] for at in (own, other))
+            gaining = [i for i in shrunk if _gains_by_shrinking(blocks[i], point[i])]
+            what = repr(blocks[gaining[0]].whole_regularizer) if gaining else "A term without data"
+            if what in warned or not (gaining or group.penalties[own]) or group.penalties[other]:
+                continue
+            shrinks = all(
+                rescaled_penalty(blocks[i], point[i], 1 / _FAR) < math.inf for i in shrunk
             )
+            if shrinks and all(_grows_freely(blocks[i], point[i]) for i in grown):
+                warned.append(what)
+                warn(
+                    f"{what} on {blocks[(gaining or shrunk)[0]].name!r} can be evaded by "
+                    f"shrinking that factor and growing {blocks[grown[0]].name!r}. "
+                    f"{cure(grown[0])}"
+                )
+
+
+def _rescalable(problem: Problem, groups: Sequence[Components]) -> Iterator[Components]:
+    """Yield the components whose scale no known part pins down."""
+    for group in groups:
+        if group.free and not any(problem.blocks[place.index].pinned for place in group.places):
+            yield group
+
+
+def runs_away(problem: Problem, groups: Sequence[Components], point: Point) -> bool:
+    """Say whether a negative penalty falls without end as its side grows and another shrinks."""
+
+    def total(side: list[Place], scale: float) -> float:
+        return sum(rescaled_penalty(problem.blocks[i], point[i], scale) for i, _, _ in side)
+
+    for group in _rescalable(problem, groups):
+        for own, other in itertools.permutations(group.sides, 2):
+            if not any(group.penalties) and any(problem.penalty(point, i) < 0 for i, _, _ in own):
+                a, b, c, d = (
+                    total(own, s) + total(other, 1 / s) for s in (1.0, 2.0, 2.0**20, 2.0**21)
+                )
+                if a > b > c > d and d < 1.5 * c:
+                    return True
+    return False
 
 
 def _gains_by_shrinking(block: Block, x: Array) -> bool:
@@ -58,19 +85,15 @@ def _grows_freely(block: Block, x: Array) -> bool:
 
 
 def warn_of_vanished(
-    problem: Problem, terms: Sequence[FittedTerm], start: Point, best: Point
+    problem: Problem, groups: Sequence[Components], start: Point, best: Point
 ) -> None:
-    """Warn of components that a penalty has set to zero, in the first term that has any."""
-    for term in terms:
-        if not term.has_data or not term.layout.left:
+    """Warn of components that a penalty has set to zero in every term that has them."""
+    for group in groups:
+        if not any(problem.penalty(start, place.index) > 0 for place in group.places):
             continue
-        indices = (*term.layout.sides[0].indices, *term.layout.sides[1].indices)
-        if not any(problem.penalty(start, index) > 0 for index in indices):
-            continue
-        first, last = term.layout.pair(start), term.layout.pair(best)
-        gone = _alive(first) & ~_alive(last)
+        gone = np.all(group.alive(start), axis=0) & ~np.all(group.alive(best), axis=0)
         if gone.any() and (
-            count := np.count_nonzero(_would_return(problem, term, first, last, gone))
+            count := np.count_nonzero(gone & _would_return(problem, group, start, best))
         ):
             warn(
                 f"{count} of {len(gone)} components vanished. Lower the penalty or the rank.",
@@ -79,26 +102,21 @@ def warn_of_vanished(
             return
 
 
-def _alive(pair: Point) -> Array:
-    return np.asarray(pair[0].any(axis=1) & pair[1].any(axis=1))
-
-
-def _would_return(
-    problem: Problem, term: FittedTerm, first: Point, last: Point, gone: Array
-) -> Array:
+def _would_return(problem: Problem, group: Components, start: Point, best: Point) -> Array:
     """Mark the zero components that a projected gradient step on the loss would bring back.
 
     Those are zero because of a penalty, and not because of a constraint or the data.
     """
-    returning = np.zeros_like(gone)
-    for own in (0, 1):
-        zero = gone & ~last[own].any(axis=1)
-        dead = ~last[1 - own].any(axis=1, keepdims=True)
-        probe = last.replace(1 - own, np.where(dead & gone[:, None], first[1 - own], last[1 - own]))
-        model, side = term.fit.model(probe, own), term.layout.sides[own]
-        step = probe[own] - model.gradient(probe[own]) / (model.lipschitz() or 1.0)
-        if side.is_one_block:
-            block = problem.blocks[side.indices[0]]
-            step = probe[own] if block.fixed else block.fill(block.project(block.take(step)))
-        returning |= zero & step.any(axis=1)
-    return returning
+    alive, returning = group.alive(best), []
+    for own, living in zip(group.sides, alive, strict=True):
+        values = [x.copy() for x in best.values]
+        for other, there in zip(group.sides, alive, strict=True):
+            for place in other if other is not own else ():
+                place.of(values)[~there] = place.of(start)[~there]
+        for place in (place for place in own if not problem.blocks[place.index].fixed):
+            block, x = problem.blocks[place.index], values[place.index]
+            model = problem.loss_model(Point(values), place.index)
+            step = block.take(x - model.gradient(x) / (model.lipschitz() or 1.0))
+            moved = place.of({place.index: block.fill(block.project(step))})
+            returning.append(~living & moved.any(axis=1))
+    return np.asarray(np.any(returning, axis=0))

@@ -1,5 +1,6 @@
 """A term within a problem: its value at a point, and its block models."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from mfkit.core.models.model import summed
 from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
 from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
-from mfkit.problems.terms.layout import TWO_BLOCKS, Layout
+from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Known
 
 # One multiply-add of a sparse product takes about as long as this many of a dense one.
@@ -33,13 +34,14 @@ _SPARSE_COST = 8
 class FittedTerm:
     """``weight · fit(left.T @ right + full)``, with the three sides that `layout` gives.
 
-    `has_data` is false for a penalty, whose data is zero.
+    `has_data` is false for a penalty, whose data is zero. Messages call the model `formula`.
     """
 
     fit: Fit
     layout: Layout
     weight: float = 1.0
     has_data: bool = True
+    formula: str = ""
 
     @functools.cached_property
     def _whole(self) -> WholeLoss:
@@ -64,7 +66,7 @@ class FittedTerm:
 
     def measure(self, point: Point) -> Evaluation:
         """Evaluate the loss, without `weight`."""
-        if self.layout is TWO_BLOCKS:
+        if self.layout.is_pair and len(point.values) == 2:
             return self.fit.measure(point)
         indices = list(self.layout.sides_of)
         return point.remember_for(indices, self.layout, lambda: self._measure(point))
@@ -115,7 +117,7 @@ class FittedTerm:
         """Return this term with block models that fit the slack, which is frozen at `point`."""
         exact = self.fit.exact if isinstance(self.fit, SlackFit) else self.fit
         anchor = self.layout.pair(point) if point.values else point
-        return FittedTerm(SlackFit(exact, anchor, alpha), self.layout, self.weight, self.has_data)
+        return dataclasses.replace(self, fit=SlackFit(exact, anchor, alpha))
 
 
 @dataclass(eq=False)

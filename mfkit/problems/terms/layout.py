@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +68,7 @@ class Side:
         if index not in self._dependences:
             pairs = zip(self.rows, self.pieces, strict=True)
             places = [(rows, each) for rows, piece in pairs for each in piece.occurrences(index)]
-            counts = {m.unknowns().count(index) for piece in self.pieces for m in piece.monomials()}
+            counts = {piece.degree(index, pick) for piece in self.pieces for pick in (min, max)}
             self._dependences[index] = Dependence(places, counts == {1}, max(counts) > 1)
         return self._dependences[index]
 
@@ -123,14 +123,13 @@ class Layout:
     Each product of the model is cut in two where its inner size is smallest. `left` stacks the
     transposed first halves, and `right` the second halves. `full` is the sum of what cannot be cut,
     such as a factor with the data's shape. It is None if there is no such summand, and the other
-    two are None if there is no other. `monomials` are the products with all brackets multiplied
-    out.
+    two are None if there is no other. `summands` are the products as they were written.
     """
 
     left: Side | None
     right: Side | None
     full: Side | None
-    monomials: tuple[Product, ...]
+    summands: tuple[Product, ...]
 
     @classmethod
     def of(cls, summands: Sequence[Product]) -> "Layout":
@@ -143,7 +142,7 @@ class Layout:
             Side(lefts) if lefts else None,
             Side(rights) if rights else None,
             Side([Product(1.0, (Bracket(uncut),))]) if uncut else None,
-            tuple(monomial for summand in summands for monomial in summand.monomials()),
+            tuple(summands),
         )
 
     @functools.cached_property
@@ -157,6 +156,20 @@ class Layout:
         indices = dict.fromkeys(index for side in self.sides.values() for index in side.indices)
         return {i: [at for at, side in self.sides.items() if i in side.indices] for i in indices}
 
+    @functools.cached_property
+    def monomials(self) -> list[Product]:
+        """Products without brackets, as `Product.monomials` yields them."""
+        return [monomial for summand in self.summands for monomial in summand.monomials()]
+
+    @functools.cached_property
+    def is_pair(self) -> bool:
+        """Whether the left side is block 0, the right side is block 1, and that is all."""
+        return [x.is_one_block and x.indices for x in self.sides.values()] == [(0,), (1,)]
+
+    def degree(self, index: int | None, pick: Callable[[Iterable[int]], int] = max) -> int:
+        """Return `Product.degree` for the whole model."""
+        return pick(summand.degree(index, pick) for summand in self.summands)
+
     def is_repeated(self, index: int) -> bool:
         """Say whether the block `index` is in several sides, or twice in one product."""
         first, *others = self.sides_of[index]
@@ -164,9 +177,16 @@ class Layout:
 
     def pair(self, point: Point) -> Point:
         """Return the point of the left and the right side, as a `Fit` takes it."""
-        if self is TWO_BLOCKS:
+        if self.is_pair and len(point.values) == 2:
             return point
         return Point.joined([self.sides[0].place(point), self.sides[1].place(point)])
+
+    def value(self, point: Point) -> Array:
+        """Return the model's whole prediction."""
+        parts = [self.full.value(point)] if self.full else []
+        if self.left and self.right:
+            parts.append(self.left.value(point).T @ self.right.value(point))
+        return np.asarray(functools.reduce(np.add, parts))
 
 
 def _cut(product: Product) -> int:
@@ -187,5 +207,9 @@ def block(index: int, shape: tuple[int, int]) -> Product:
     return Product(1.0, (Unknown(index, shape),))
 
 
-#: The layout of a problem with only a left and a right block. Its sizes are never read.
-TWO_BLOCKS = Layout.of([Product(1.0, (Unknown(0, (1, 1), True), Unknown(1, (1, 1))))])
+@functools.lru_cache
+def pair_layout(rank: int, shape: tuple[int, int]) -> Layout:
+    """Return the layout of a left block times a right one."""
+    return Layout.of(
+        [Product(1.0, (Unknown(0, (shape[0], rank), True), Unknown(1, (rank, shape[1]))))]
+    )

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -158,16 +157,35 @@ class Product:
         return {i: self.operands[i].shape[0] for i in full[1:]}
 
     def monomials(self) -> Iterator["Product"]:
-        """Yield the products that this one is the sum of when its brackets are multiplied out."""
+        """Yield products without brackets, in which every summand of every bracket occurs.
+
+        The first takes the first summand of each bracket, and each of the others departs from that
+        in one bracket. To multiply several brackets out would take exponential time.
+        """
         choices = [
             [each for summand in operand.summands for each in summand.monomials()]
             if isinstance(operand, Bracket)
             else [Product(1.0, (operand,))]
             for operand in self.operands
         ]
-        for chosen in itertools.product(*choices):
+        firsts = [own[0] for own in choices]
+        others = (
+            [*firsts[:at], other, *firsts[at + 1 :]]
+            for at, own in enumerate(choices)
+            for other in own[1:]
+        )
+        for chosen in (firsts, *others):
             coefficient = self.coefficient * math.prod(each.coefficient for each in chosen)
-            yield Product(coefficient, sum((each.operands for each in chosen), ()))
+            yield Product(coefficient, tuple(x for each in chosen for x in each.operands))
+
+    def degree(self, index: int | None, pick: Callable[[Iterable[int]], int] = max) -> int:
+        """Return the highest power of a block, or with ``pick=min`` the lowest. None counts all."""
+        return sum(
+            pick(summand.degree(index, pick) for summand in operand.summands)
+            if isinstance(operand, Bracket)
+            else isinstance(operand, Unknown) and index in (None, operand.key)
+            for operand in self.operands
+        )
 
     def unknowns(self) -> list[Any]:
         """Return the key of each unknown, in order of appearance and with repeats."""

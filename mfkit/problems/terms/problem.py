@@ -2,9 +2,10 @@
 
 import collections
 import copy
+import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -22,19 +23,28 @@ from mfkit.core import (
     UnsupportedError,
 )
 from mfkit.core.models.model import summed
+from mfkit.core.run.result import Status
 from mfkit.fits import OperatorFit
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms import diagnoses
+from mfkit.problems.terms.axes import Axes, Components
+from mfkit.problems.terms.balance import balancing_steps
 from mfkit.problems.terms.fitted import FittedTerm
-from mfkit.problems.terms.layout import TWO_BLOCKS
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
+from mfkit.support.options import withdraw_shortcuts
 
 
 class TermsProblem(PickledByArguments, Problem):
     """A sum of losses, each on a sum of matrix products of the blocks. A subclass sets `terms`."""
 
     _terms: Sequence[FittedTerm]
+    _follows_terms = True
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        formula = ["loss_model", "model", "measure", "evaluate", "penalty"]
+        withdraw_shortcuts(cls, Problem, formula, ["_follows_terms"])
 
     @property
     def terms(self) -> Sequence[FittedTerm]:
@@ -53,6 +63,38 @@ class TermsProblem(PickledByArguments, Problem):
     def _terms_of(self, index: int) -> list[FittedTerm]:
         terms = self.terms
         return [terms[position] for position in self._positions[index]]
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        """Which axes of the blocks and of the data run over the same things."""
+        return Axes(self.terms)
+
+    @functools.cached_property
+    def components(self) -> list[Components]:
+        """Each index that a product of factors sums over, with the factors that share it."""
+        return list(self.axes.components())
+
+    @functools.cached_property
+    def _balance(self) -> list[Callable[[Point], Point]]:
+        return (
+            balancing_steps(self.blocks, self.terms, self.components) if self._follows_terms else []
+        )
+
+    def balanced(self, point: Point) -> Point:
+        """Return a point with the same predictions, whose `L2` penalties are lower.
+
+        Parameters
+        ----------
+        point : Point
+            The values of the blocks.
+        """
+        for step in self._balance:
+            point = step(point)
+        return point
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = {"axes", "components", "_balance", "_traits", "_labels"}
+        return {name: x for name, x in super().__getstate__().items() if name not in derived}
 
     def loss_model(self, point: Point, index: int) -> Model:
         parts = [(term.weight, term.model(point, index)) for term in self._terms_of(index)]
@@ -101,7 +143,8 @@ class TermsProblem(PickledByArguments, Problem):
 
     def __copy__(self) -> Self:
         problem = super().__copy__()
-        vars(problem).pop("_traits", None)  # a copy gets other blocks or terms, so other traits
+        for name in ("_traits", "_balance"):  # a copy gets other blocks or terms
+            vars(problem).pop(name, None)
         return problem
 
     def _find_traits(self) -> Iterable[Trait]:
@@ -114,6 +157,15 @@ class TermsProblem(PickledByArguments, Problem):
             yield Trait.POWER_LAW
         if all(map(_fits_zero, self.terms)) and not any(block.pinned for block in self.blocks):
             yield Trait.ZERO_DATA
+        if all(term.fit.loss.is_squared for term in self.terms):
+            yield Trait.SQUARED_LOSS
+        if any(
+            term.has_data and term.layout.degree(None) > 1 and term.layout.left
+            for term in self.terms
+        ):
+            yield Trait.PRODUCTS
+        if self._balance:
+            yield Trait.BALANCING
 
     def _has_power_law(self, term: FittedTerm) -> bool:
         fit = term.fit
@@ -153,7 +205,7 @@ class TermsProblem(PickledByArguments, Problem):
         """
         terms = self._terms_of(index)
         powers = [power for term in terms for power in term.fit.loss.powers or ()]
-        degree = max(m.unknowns().count(index) for term in terms for m in term.layout.monomials)
+        degree = max(term.layout.degree(index) for term in terms)
         return degree * min(powers), degree * max(powers)
 
     def block_traits(self, index: int) -> frozenset[Trait]:
@@ -181,13 +233,13 @@ class TermsProblem(PickledByArguments, Problem):
         self._terms = terms
 
     def random_factors(self, random: np.random.Generator) -> Any:
-        return self.pack(Point(random_values(self, self.terms, random)))
+        return self.pack(Point(random_values(self, self.terms, self.components, random)))
 
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
-        point = super().start(values, random)
-        if (alive := self._revived(point, random)) is not None:
-            point = super().start(alive, random)
-        diagnoses.warn_of_evasion(self.blocks, point, self._partners(), self._cure_for_evasion)
+        point = self.feasible(values)
+        if alive := revived(self, self.components, point, random):
+            point = self.feasible(alive)
+        diagnoses.warn_of_evasion(self, self.components, point, self._cure_for_evasion)
         return point
 
     def _cure_for_evasion(self, index: int) -> str:
@@ -195,25 +247,11 @@ class TermsProblem(PickledByArguments, Problem):
         name = self.blocks[index].name
         return f"Bound {name!r}, for instance by adding UnitBall(), or penalize it too."
 
-    def _revived(self, point: Point, random: np.random.Generator) -> Sequence[Array] | None:
-        """Return values in which no component is stuck at zero, or None if none was."""
-        return revived(self, self.terms, point, random)
-
-    def _partners(self) -> Iterable[tuple[int, list[int]]]:
-        """Return pairs of a block and its partners: scaling it down and them up changes no term."""
-        monomials = [m for term in self.terms for m in term.layout.monomials]
-        places = collections.defaultdict(list)
-        for position, monomial in enumerate(monomials):
-            for index in monomial.unknowns():
-                places[index].append(position)
-        alike = collections.defaultdict(list)
-        for index, positions in sorted(places.items()):
-            alike[tuple(positions)].append(index)
-        return [(i, [j]) for group in alike.values() for i in group for j in group if i != j]
-
     def finish(self, result: Any, start: Point, best: Point) -> Any:
         if result.n_iter:
-            diagnoses.warn_of_vanished(self, self.terms, start, best)
+            diagnoses.warn_of_vanished(self, self.components, start, best)
+        if self._follows_terms and diagnoses.runs_away(self, self.components, best):
+            return dataclasses.replace(result, status=Status.DIVERGED, stationarity=math.nan)
         return result
 
     def rank_one_parts(self, point: Point) -> tuple[Array, Array]:
@@ -231,8 +269,6 @@ class TermsProblem(PickledByArguments, Problem):
         """
         for term in self.terms:
             left, right = term.layout.left, term.layout.right
-            if term.layout is TWO_BLOCKS:
-                return point[0], point[1]
             if left and right and (rows := left.unknown_rows & right.unknown_rows).any():
                 return left.value(point)[rows], right.value(point)[rows]
         return np.empty((0, 1)), np.empty((0, 1))
@@ -240,7 +276,7 @@ class TermsProblem(PickledByArguments, Problem):
 
 def _fits_zero(term: FittedTerm) -> bool:
     """Say whether the data is zero, and the model has no known summand that stands in for it."""
-    return not term.fit.data.squared_norm and all(m.unknowns() for m in term.layout.monomials)
+    return not term.fit.data.squared_norm and term.layout.degree(None, min) > 0
 
 
 def _has_negative_constant(monomial: Product) -> bool:

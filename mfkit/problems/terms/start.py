@@ -1,75 +1,123 @@
 """A random start for any sum of products, at the scale of the data."""
 
+import collections
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.core import (
     Array,
     Block,
-    Model,
     Point,
     Problem,
-    QuadraticModel,
     Trait,
     epsilon,
-    inner,
     norm,
 )
-from mfkit.data.sources import typical_size
+from mfkit.core.run.refit import refit
+from mfkit.data.base import Data
+from mfkit.problems.terms.axes import Components, Place
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
-from mfkit.problems.terms.operands import Known, Product, Unknown
-
-_MOST_ROUNDS = 100
+from mfkit.problems.terms.operands import SMALL, Known, Product, Unknown
+from mfkit.problems.views import Bilinear
+from mfkit.regularizers.simplex import Simplex
+from mfkit.support.arrays import row_norms
 
 
 def random_values(
-    problem: Problem, terms: Sequence[FittedTerm], random: np.random.Generator
+    problem: Problem,
+    terms: Sequence[FittedTerm],
+    groups: Sequence[Components],
+    random: np.random.Generator,
 ) -> list[Array]:
-    """Draw each block, and scale them so that the products of a term are as large as its data.
+    """Draw each block, and scale them so that the products of each term fit its data.
 
     An additive block is one that only stands beside other products, as an offset or a sparse part
     does. It starts near zero, unless those products would then fit its part of the data. In that
     case it is fitted first, and the products are scaled to what it leaves.
     """
-    blocks = problem.blocks
-    fitting = [term for term in terms if term.has_data]
-    places: dict[int, list[tuple[FittedTerm, Product]]] = {
-        index: [] for index in range(len(blocks))
-    }
+    blocks, pair, dtype = problem.blocks, problem.view(Bilinear), terms[0].fit.data.dtype
+    fitting, places = [term for term in terms if term.has_data], collections.defaultdict(list)
     for term in fitting:
         for monomial in term.layout.monomials:
             for index in monomial.unknowns():
                 places[index].append((term, monomial))
-    dtype = terms[0].fit.data.dtype
-    values = [
-        block.fill(
-            _draw(block, index, [monomial for _, monomial in places[index]], random).astype(dtype)
-        )
-        for index, block in enumerate(blocks)
-    ]
-    scalable = [i for i, block in enumerate(blocks) if is_scalable(block, values[i])]
-    additive = [i for i in scalable if places[i] and all(_only_adds(*place) for place in places[i])]
-    multiplying = [i for i in scalable if i not in additive]
-    point, shares = Point(values), [1.0] * len(fitting)
+    values = [_draw(b, i, [x for _, x in places[i]], random) for i, b in enumerate(blocks)]
+    values = [values[0].copy() for _ in values] if pair and pair.tied else values
+    # The PALM-NA paper scales two factors first, and makes them feasible afterwards.
+    values = values if pair else [_feasible(b, x) for b, x in zip(blocks, values, strict=True)]
+    scalable = {i for i, block in enumerate(blocks) if pair or is_scalable(block, values[i])}
+    for group in (group for group in groups if all(x.index in scalable for x in group.places)):
+        _equalise(group, values)
+    if pair and not pair.tied:
+        values = without_empty_lines(pair.fit.data, values)
+    point, shares = Point(x.astype(dtype) for x in values), [1.0] * len(fitting)
+    additive = {i for i in scalable if places[i] and all(_only_adds(*place) for place in places[i])}
+
     # A product of signed factors would fit what the offsets could, and take many iterations to give
     # that up. So would a nonnegative product, if signed offsets make up most of the data.
-    signed = not all(blocks[i].nonnegative for i in multiplying)
+    signed = additive and not all(blocks[i].nonnegative for i in scalable - additive)
     whole = {i for term in fitting if term.layout.full for i in term.layout.full.indices}
     if additive and (signed or not any(blocks[i].nonnegative or i in whole for i in additive)):
-        alone = _fit_alone(
-            problem, _rescaled(blocks, point, dict.fromkeys(scalable, 0.0)), additive
-        )
+        blank = _rescaled(blocks, point, dict.fromkeys(scalable, 0.0))
+        alone = refit(problem, blank, moving=sorted(additive), max_iter=100, tol=1e-3).point
         rest = [max(term.measure(alone).relative_error, epsilon(dtype) ** 0.5) for term in fitting]
         if signed or min(rest) < 0.1:
-            point = _rescaled(blocks, point, _scales(fitting, rest, point, scalable))
+            point = _rescaled(blocks, point, best_scales(fitting, rest, point, scalable))
             return [(alone if i in additive else point)[i] for i in range(len(blocks))]
-    scales = _scales(fitting, shares, point, scalable)
+
+    scales = best_scales(fitting, shares, point, scalable)
     for index in additive:  # multiplicative updates are slow to leave a zero
         scales[index] *= 0.1 * any(term.fit.loss.positive for term, _ in places[index])
-    return list(_rescaled(blocks, point, scales).values)
+    return onto_simplices(
+        problem, groups, [scales.get(i, 1.0) * x for i, x in enumerate(point.values)]
+    )
+
+
+def _equalise(group: Components, values: list[Array]) -> None:
+    """Give each component the same norm on every side, and keep the products."""
+    norms = [
+        np.sqrt(sum(row_norms(place.of(values)) ** 2 for place in side)) for side in group.sides
+    ]
+    common = math.prod(norms) ** (1 / len(norms))
+    for side, own in zip(group.sides, norms, strict=True):
+        for place in side if np.all(common) else ():
+            place.of(values)[:] *= common / own
+
+
+def without_empty_lines(data: Data, values: list[Array]) -> list[Array]:
+    """Return two blocks with zeros for each row and each column of `data` that has no entry."""
+    return (
+        values
+        if data.complete
+        else [x * (data.known_counts(at) > 0) for at, x in enumerate(values)]
+    )
+
+
+def onto_simplices(
+    problem: Problem, groups: Sequence[Components], values: list[Array]
+) -> list[Array]:
+    """Rescale the blocks to meet any `Simplex`, if some loss needs positive predictions.
+
+    The projection on a simplex sets entries to zero, and such a loss is slow to leave a prediction
+    of zero. Where the components must sum to 1, the other side takes over their scales.
+    """
+    pair = problem.view(Bilinear)
+    for index, block in enumerate(problem.blocks if Trait.POSITIVE_LOSS in problem.traits else ()):
+        for simplex in (term for term in block.regularizer.terms if isinstance(term, Simplex)):
+            by_component = simplex.per == "component"
+            sums = np.abs(values[index]).sum(axis=int(by_component), keepdims=True)
+            sums[sums == 0] = 1
+            values[index] = values[index] / sums
+            for group in groups if by_component and not (pair and pair.tied) else ():
+                for own, other in itertools.pairwise([*group.sides, group.sides[0]]):
+                    for place in other if own == [Place(index)] != other else ():
+                        place.of(values)[:] *= sums
+    return values
 
 
 def _rescaled(blocks: Sequence[Block], point: Point, scales: dict[int, float]) -> Point:
@@ -78,75 +126,13 @@ def _rescaled(blocks: Sequence[Block], point: Point, scales: dict[int, float]) -
     return point
 
 
-def _fit_alone(problem: Problem, point: Point, indices: list[int]) -> Point:
-    """Fit some blocks in turn, until a round gains little of what is then left to explain."""
-    before = math.inf
-    for _ in range(_MOST_ROUNDS):
-        for index in indices:
-            block = problem.blocks[index]
-            trial = point.replace(index, block.fill(_improved(problem, point, index)))
-            if (
-                problem.majorizes
-                or problem.evaluate(trial).objective < problem.evaluate(point).objective
-            ):
-                point = trial
-        now = problem.evaluate(point)
-        if not before - now.objective > 1e-3 * abs(now.objective) + now.resolution:
-            break
-        before = now.objective
-    return point
-
-
-def _improved(problem: Problem, point: Point, index: int) -> Array:
-    """Return a block's value after a few steps, which are as long as its own curvature allows.
-
-    The block model's `lipschitz` would give an offset far too short a step, since it grows with the
-    size of the other offset.
-    """
-    block, traits = problem.blocks[index], problem.block_traits(index)
-    model, x = problem.model(point, index), block.take(point[index])
-    if not traits & {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}:
-        return _descended(block.movable, model.simplified(x), x)
-    if Trait.TRANSPOSED not in traits:
-        return _minimized(block.movable, model, x)
-    if block.transposable:
-        return _minimized(block.transposed, model.transposed(), x.T.copy()).T.copy()
-    return _descended(block.movable, model.transposed().quadratic(x.T.copy()).transposed(), x)
-
-
-def _minimized(block: Block, model: Model, x: Array) -> Array:
-    """Minimise the model's majorizer: exactly under `L2` or no regularizer, and else roughly."""
-    form = block.closed_form
-    if form is None or not form.is_ridge:
-        return _descended(block, model.quadratic(x), x)
-
-    def solved(strip: QuadraticModel, at: slice) -> Array:
-        gram = strip.gram + form.l2 * np.eye(len(x))
-        inverse = np.linalg.pinv(gram, 32 * len(x) * epsilon(x.dtype), hermitian=True)
-        slope = strip.gradient(x[:, at]) + form.l2 * x[:, at]
-        return np.asarray(x[:, at] - np.einsum("...kl,l...->k...", inverse, slope), x.dtype)
-
-    return model.by_columns(x, solved)
-
-
-def _descended(block: Block, model: Model, x: Array) -> Array:
-    curvature, first = model.lipschitz(), None
-    for _ in range(20):
-        previous, x = x, block.descend(x, model.gradient(x), curvature)
-        if norm(x - previous) <= 1e-3 * (first := first or norm(x - previous)):
-            break
-    return x
-
-
 def _only_adds(term: FittedTerm, monomial: Product) -> bool:
-    return len(monomial.unknowns()) == 1 < max(len(m.unknowns()) for m in term.layout.monomials)
+    return len(monomial.unknowns()) == 1 < term.layout.degree(None)
 
 
 def _draw(block: Block, index: int, monomials: list[Product], random: np.random.Generator) -> Array:
-    """Return random values for the free components, feasible unless that would zero one."""
-    if block.fixed:
-        return np.zeros(block.movable.shape)
-    x = block.regularizer.draw(block.movable.shape, random)
+    """Draw a block, and project it now if its constraint is a cone, which rescaling keeps."""
+    x = np.array(block.regularizer.draw(block.shape, random), float)
     places = [each for monomial in monomials for each in monomial.occurrences(index)]
     chains = [(each.before, each.after) for each in places if each.before and each.after]
     if places and len(chains) == len(places) and not block.regularizer.is_manifold:
@@ -158,8 +144,15 @@ def _draw(block: Block, index: int, monomials: list[Product], random: np.random.
             # component begin with mostly one row.
             peaks = x == x.max(axis=int(x.shape[1] > x.shape[0]), keepdims=True)
             x = peaks + x / x.size
-    feasible = block.project(x.copy())
-    return feasible if feasible.any(axis=1).all() else x
+    is_cone = block.regularizer.homogeneous and block.regularizer.has_prox
+    return _feasible(block, x) if is_cone and block.total_penalty(x) == math.inf else x
+
+
+def _feasible(block: Block, x: Array) -> Array:
+    """Return `x` with its pinned components, and projected unless that would zero a component."""
+    free = block.take(x)
+    nearest = free if block.fixed else block.project(free.copy())
+    return block.fill(nearest if nearest.any(axis=1).all() else free).copy()
 
 
 def is_scalable(block: Block, x: Array) -> bool:
@@ -170,57 +163,77 @@ def is_scalable(block: Block, x: Array) -> bool:
     return all(block.penalty(scale * free) < math.inf for scale in (2.0**-20, 2.0**20))
 
 
-def _scales(
-    terms: Sequence[FittedTerm], shares: list[float], point: Point, scalable: list[int]
+def best_scales(
+    terms: Sequence[FittedTerm], shares: list[float], point: Point, scalable: Collection[int]
 ) -> dict[int, float]:
-    """Return a scale for each block, such that the products of a term have equal norms.
+    """Return a scale for each block, such that the products of a term fit its data in equal parts.
 
-    Together they are as large as the part `shares` of that term's data. The equations are linear in
-    the scales' logarithms, and their least-norm solution is taken.
+    Together they stand for the part `shares` of that data. The equations are linear in the scales'
+    logarithms, and their least-norm solution is taken.
     """
-    column = {index: at for at, index in enumerate(scalable)}
-    equations: list[Array] = [np.zeros(len(scalable))]
-    targets = [0.0]
-    for term, left_over in zip(terms, shares, strict=True):
-        data, monomials = term.fit.data, term.layout.monomials
-        share = left_over * typical_size(data) * math.sqrt(math.prod(data.shape)) / len(monomials)
-        for monomial in monomials if share else ():
-            if size := _norm(monomial, point):
-                found = [column[index] for index in monomial.unknowns() if index in column]
-                equations.append(np.bincount(np.array(found, int), minlength=len(scalable)))
-                targets.append(math.log(share / size))
-    logarithms = np.linalg.lstsq(np.array(equations, float), np.array(targets))[0]
-    return dict(zip(scalable, map(math.exp, logarithms), strict=True))
+    places, targets = [], list[float]()
+    for term, share in zip(terms, shares, strict=True):
+        monomials = [each for each in term.layout.monomials if each.unknowns()]
+        for monomial in monomials:
+            if multiple := _best_multiple(term, monomial, point, share) / len(monomials):
+                places += [(len(targets), i) for i in monomial.unknowns() if i in scalable]
+                targets.append(math.log(multiple))
+    if not places:  # the data is zero, or nothing can be scaled
+        return dict.fromkeys(scalable, 0.0 if terms and terms[0].layout.is_pair else 1.0)
+    shape = len(targets), len(point.values)
+    equations = scipy.sparse.coo_array((np.ones(len(places)), np.transpose(places)), shape)
+    if math.prod(shape) <= SMALL**2:
+        logarithms = np.linalg.lstsq(equations.toarray(), targets)[0]
+    else:
+        from scipy.sparse.linalg import lsqr  # slow to import
+
+        logarithms = lsqr(equations, targets)[0]
+    return {index: math.exp(logarithms[index]) for index in scalable}
 
 
-def _norm(monomial: Product, point: Point) -> float:
-    if not monomial.unknowns():
-        return 0.0
-    layout = Layout.of([monomial])
+def _best_multiple(term: FittedTerm, monomial: Product, point: Point, share: float) -> float:
+    """Return the multiple of a product that best fits the `share` of the data that is left."""
+    data, layout = term.fit.data, term.layout if term.layout.is_pair else Layout.of([monomial])
     if layout.full:
-        return norm(layout.full.value(point))
-    pair = layout.pair(point)
-    return math.sqrt(max(inner(pair.gram(0), pair.gram(1)), 0.0))
+        size = norm(layout.full.value(point)) * math.sqrt(data.known_share)
+        return share * math.sqrt(data.squared_norm) / size if size else 0.0
+    with_data, with_itself = term.fit.overlap(layout.pair(point))
+    # Centred data is nearly orthogonal to any positive start, so the best multiple is about zero.
+    # But zero is a stationary point, so use a tenth of the largest overlap that there could be.
+    largest = math.sqrt(data.squared_norm * data.largest_weight * with_itself)
+    if share < 1 or (with_data <= 1e-3 * largest and (with_data <= 0 or data.extremes[0] < 0)):
+        with_data = 0.1 * share * largest
+    return with_data / (with_itself or 1.0)
 
 
 def revived(
-    problem: Problem, terms: Sequence[FittedTerm], point: Point, random: np.random.Generator
-) -> Sequence[Array] | None:
-    """Give a direction to each zero component that has no gradient, since its partner is zero too.
+    problem: Problem, groups: Sequence[Components], point: Point, random: np.random.Generator
+) -> list[Array] | None:
+    """Give a direction to each component that is zero on a later side, or return None if none is.
 
-    Later blocks come first. The earlier ones are updated first, and grow back along them.
+    The first side is set to zero there, so no product changes. It is updated first, and grows back
+    along that direction. A side that must equal its partner gets a small value instead.
     """
-    inside = {
-        i for term in terms for m in term.layout.monomials if m.unknowns()[1:] for i in m.unknowns()
-    }
-    fresh = None
-    for index in sorted(inside, reverse=True):
-        block, x = problem.blocks[index], point[index]
-        dead = ~x.any(axis=1) & np.isin(np.arange(len(x)), block.free)
-        if (
-            dead.any()
-            and (dead := dead & ~problem.loss_model(point, index).gradient(x).any(axis=1)).any()
-        ):
-            fresh = fresh or random_values(problem, terms, random)
-            point = point.replace(index, np.where(dead[:, None], 0.1 * fresh[index], x))
-    return point.values if fresh else None
+    values: list[Array] | None = None
+    pair = problem.view(Bilinear)
+    for group in groups if Trait.ZERO_DATA not in problem.traits else ():
+        tied = not group.sides[1:] or bool(pair and pair.tied)
+        first, *later = group.alive(values or point)
+        dead = ~np.all(later or [first], axis=0)
+        for place in group.places:
+            block = problem.blocks[place.index]
+            if block.pinned and dead.any():
+                pinned = np.isin(np.arange(block.shape[0]), list(block.pinned))
+                dead &= False if place.axis else ~pinned[place.at]
+        if not dead.any():
+            continue
+        if values is None:
+            values, fresh = (
+                [x.copy() for x in point.values],
+                problem.unpack(problem.random_factors(random)),
+            )
+        for side in group.sides:
+            for place in side:
+                scale = 0.1 if tied else float(side is not group.sides[0])
+                place.of(values)[dead] = scale * place.of(fresh)[dead]
+    return values

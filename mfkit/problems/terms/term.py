@@ -12,7 +12,6 @@ from mfkit.core.loss import as_loss
 from mfkit.data import Data, as_data, check_domain
 from mfkit.data.build import as_arguments
 from mfkit.fits.entrywise import check_parameters
-from mfkit.losses import Squared
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms.expressions import Expression
 from mfkit.support.options import Part
@@ -92,7 +91,7 @@ class Term(PickledByArguments, Part):
     def __repr__(self) -> str:
         data = "<{}×{}>".format(*self.data.shape) if self.has_data else "0"
         weight = f"{self.weight:g} · " * (self.weight != 1)
-        if type(self.loss) is not Squared:
+        if not self.loss.is_squared:
             return f"{weight}{self.loss!r}({data}, {self.model})"
         return (
             f"{weight}½‖{data} − ({self.model})‖²" if self.has_data else f"{weight}½‖{self.model}‖²"

@@ -45,7 +45,7 @@ class _State:
     random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Continuation(Wrapper):
     """Tighten `TopK` slowly, search for a better support, and then run another loop to the end.
 
@@ -106,12 +106,7 @@ class Continuation(Wrapper):
         self._final.check(problem)
 
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
-        sparse = [
-            index
-            for index, block in enumerate(problem.blocks)
-            if not block.fixed
-            and block.regularizer.relaxed(0, block.movable.shape) is not block.regularizer
-        ]
+        sparse = [index for index, block in enumerate(problem.blocks) if block.relaxes]
         searches = self.search and all(suits_exchanges(problem, index) for index in sparse)
         inner, final = (loop.init(problem, point, budget) for loop in (self.loop, self._final))
         return _State(budget, inner, final, sparse if searches else [], point if sparse else None)

@@ -56,7 +56,7 @@ class _State:
     returned: Point | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Extrapolated(Wrapper):
     """An outer loop that accelerates another by extrapolation, with an adaptive weight.
 
@@ -112,12 +112,16 @@ class Extrapolated(Wrapper):
     def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
         return _State(self.loop.init(problem, point, budget), self.weight)
 
+    def describe(self, state: _State) -> str:
+        return f"{self!r}  # fused" if isinstance(state.steps, FusedSweeps) else repr(self)
+
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         steps = state.steps
         if steps is None or point is not state.returned or not steps.takes(problem):
             # This is the first step, or a wrapper has changed the point or the problem. Either way
             # there is no last move to extrapolate.
-            steps = FusedSweeps.of(problem, self.loop) or _PushedSteps(self.loop, state.inner)
+            sweep = self.loop.plain_sweep(state.inner)
+            steps = FusedSweeps.of(problem, sweep) or _PushedSteps(self.loop, state.inner)
             state.steps, state.returned = steps, steps.begin(problem, point)
             return state.returned
         state.returned = new = steps.advance(problem, state.weight)
@@ -149,7 +153,7 @@ class _PushedSteps:
     def advance(self, problem: Problem, weight: float) -> Point:
         #: The plain values of the blocks that were pushed within the step.
         self._unpushed: dict[int, Array] = {}
-        if type(self._loop) is not Alternating or self._inner.line_search:
+        if not (isinstance(self._loop, Alternating) and self._loop.plain_sweep(self._inner)):
             return self._loop.step(problem, self._ahead, self._inner)
         last = max(index for index, block in enumerate(problem.blocks) if not block.fixed)
 
@@ -186,7 +190,7 @@ class _MomentumState:
     returned: Point | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Momentum(Wrapper):
     """An outer loop that accelerates another with Nesterov's momentum.
 
@@ -248,7 +252,7 @@ def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:
         lambda a, b: _push_entries(now[a:b], before[a:b], after[a:b], weight, low, high),
         split(x.size, 30 * x.size),
     )
-    return out if form and form.keep is None else block.project(out)
+    return out if block.entrywise_form else block.project(out)
 
 
 @kernel

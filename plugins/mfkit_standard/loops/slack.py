@@ -6,7 +6,7 @@ from typing import Any
 from mfkit.core import Budget, OuterLoop, Point, Problem, Trait, Wrapper, check_number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Slack(Wrapper):
     """Set the problem's slack to its best value, freeze it, and take one step of `loop`.
 

@@ -6,7 +6,7 @@ from typing import Any
 from mfkit.core import Array, Block, Model, Update, check_count, check_number, inner, norm
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class AcceleratedGradient(Update):
     """An update that takes several proximal gradient steps with momentum (FISTA).
 

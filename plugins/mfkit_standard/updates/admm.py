@@ -31,7 +31,7 @@ class _State:
     multipliers: list[Array] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ADMM(Update):
     """An update by the alternating direction method of multipliers, for sums of regularizers.
 

@@ -24,7 +24,7 @@ from mfkit_standard.updates.hals import curvatures
 _RIDGE = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ANLS(Update):
     """An update that solves a block's bounded least squares exactly, by principal pivoting.
 
@@ -53,8 +53,7 @@ class ANLS(Update):
     name = "anls"
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        form = block.closed_form
-        if form is None or form.l0 or form.keep is not None:
+        if (form := block.entrywise_form) is None or form.l0:
             return False
         return not form.l1 or form.low >= 0 or form.high <= 0
 

@@ -11,11 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from mfkit.compiled import aligned, lanes
-from mfkit.core import Alternating, Array, Block, OuterLoop, Point, Problem, map_shards, split
+from mfkit.core import Array, Point, Problem, map_shards, split
 from mfkit.problems import SparseLeastSquares
 from mfkit_standard.kernels import _fused_kernels
-from mfkit_standard.updates.hals import HALS, TILE_BYTES, rule_of
-from mfkit_standard.updates.shared_gram import OnSharedGram
+from mfkit_standard.updates.hals import TILE_BYTES, Sweeps, rule_of
 
 # Data with fewer stored entries is not worth the compilation of a kernel.
 _LEAST_ENTRIES = 20_000
@@ -33,7 +32,7 @@ class FusedSweeps:
     Its public methods are those of `extrapolation._Steps`.
     """
 
-    def __init__(self, problem: Problem, view: SparseLeastSquares, updates: list[HALS]) -> None:
+    def __init__(self, problem: Problem, view: SparseLeastSquares, updates: list[Sweeps]) -> None:
         self.problem, self._view, self._updates = problem, view, updates
         rank, dtype = problem.blocks[0].shape[0], view.fit.data.dtype
         self._width = lanes(TILE_BYTES // dtype.itemsize)
@@ -43,31 +42,20 @@ class FusedSweeps:
             aligned((length + -length % _ALIGNMENT, padded), dtype)
             for _, length in (block.shape for block in problem.blocks)
         ]
-        forms = [block.closed_form for block in problem.blocks]
-        self._only_bounded = [i for i, f in enumerate(forms) if f and not (f.l0 or f.l1 or f.l2)]
         #: The Gram matrix of the pushed right block.
         self._gram_ahead: Array
         self._pieces = [_pieces(view.lines(index), rank) for index in (0, 1)]
 
     @classmethod
-    def of(cls, problem: Problem, loop: OuterLoop) -> Self | None:
-        """Return the fused steps, or None if `loop` or `problem` is not of the kind they take."""
-        if type(loop) is not Alternating or loop.line_search is not None:
-            return None
-        view = SparseLeastSquares.of(problem)
+    def of(cls, problem: Problem, sweep: Any) -> Self | None:
+        """Return the fused steps of a loop's `plain_sweep`, or None if they do not apply."""
+        view = problem.view(SparseLeastSquares) if sweep else None
         if view is None or view.fit.data.matrix.nnz < _LEAST_ENTRIES:
             return None
-        updates = []
-        for block in problem.blocks:
-            if not _is_entrywise(block):
-                return None
-            chain = loop.updates[block.name] if isinstance(loop.updates, dict) else loop.updates
-            # These block models have one Gram matrix, so only the fast update would ever run.
-            update = chain[0].fast if type(chain[0]) is OnSharedGram else chain[0]
-            if len(chain) > 1 or type(update) is not HALS:
-                return None
-            updates.append(update)
-        return cls(problem, view, updates)
+        forms = [update.fused(state) for chain in sweep.values() for update, state in chain]
+        suits = len(forms) == 2 and all(isinstance(form, Sweeps) for form in forms)
+        entrywise = all(block.transposable for block in problem.blocks)
+        return cls(problem, view, forms) if suits and entrywise else None
 
     def takes(self, problem: Problem) -> bool:
         return problem is self.problem
@@ -84,9 +72,6 @@ class FusedSweeps:
         (self._gram_ahead, last_gram), overlap = self._improve(1, gram, weight, last, last)
         self._plain[1], point = last, Point([first, last])
         self._view.note(point, overlap, (gram, last_gram))
-        # The kernel keeps the bounds, so record a penalty of 0, which saves a pass to check them.
-        for index in self._only_bounded:
-            point.remember(index, problem.blocks[index], lambda: 0.0)
         return point
 
     def keep(self, problem: Problem, point: Point, weight: float) -> None:
@@ -133,11 +118,6 @@ class FusedSweeps:
         grams = np.empty((2, *gram.shape), gram.dtype)
         _fused_kernels.add_triangles(triangles, grams)
         return grams, sum(overlaps)
-
-
-def _is_entrywise(block: Block) -> bool:
-    form = block.closed_form
-    return form is not None and form.keep is None and not block.pinned and block.smooth is None
 
 
 def _panels(rank: int, itemsize: int) -> tuple[tuple[int, ...], int]:

@@ -21,7 +21,7 @@ from mfkit_standard.kernels import _column_kernels
 from mfkit_standard.updates.hals import curvatures
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class GreedyCoordinates(Update):
     """An update that repeatedly minimises over the entry of each embedding that gains most.
 
@@ -62,7 +62,7 @@ class GreedyCoordinates(Update):
         check_number("enough", self.enough, 0, 1, "()")
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.closed_form is not None and block.closed_form.keep is None
+        return block.entrywise_form is not None
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         form = block.closed_form

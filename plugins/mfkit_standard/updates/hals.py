@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from mfkit_standard.kernels import _column_kernels, _sweep
 # The bytes in one row of a tile. That is eight AVX2 registers, whose independent sums keep the
 # processor's multipliers busy.
 TILE_BYTES = 256
+# The time that Python itself takes in an update, counted in multiply-adds of BLAS.
+_OVERHEAD = 10**6
 # For each item size, the floor on a curvature: a share of the largest one, plus a constant.
 _FLOORS = {
     kind.bits // 8: (float(kind.eps) ** 2, float(kind.tiny) ** 0.9)
@@ -33,7 +35,7 @@ _FLOORS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class HALS(Update):
     """An update that minimises exactly over one component at a time.
 
@@ -42,9 +44,10 @@ class HALS(Update):
 
     Parameters
     ----------
-    sweeps : int, default=1
+    sweeps : int or "auto", default=1
         The most sweeps over the components. A sweep costs far less than the product with the data
-        that built the block model, so repeating it pays.
+        that built the block model, so repeating it pays. "auto" allows as many sweeps as cost the
+        same as that product (Gillis and Glineur), but from 5 to 30.
     enough : float, default=0.1
         Stop once a sweep moves less than this fraction of the first sweep's distance.
     shuffle : bool, default=False
@@ -77,7 +80,7 @@ class HALS(Update):
     True
     """
 
-    sweeps: int = 1
+    sweeps: int | Literal["auto"] = 1
     enough: float = 0.1
     shuffle: bool = False
     relaxation: float = 1.0
@@ -85,16 +88,42 @@ class HALS(Update):
     name = "hals"
 
     def __post_init__(self) -> None:
-        check_count("sweeps", self.sweeps)
+        if self.sweeps != "auto":
+            check_count("sweeps", self.sweeps)
         check_number("enough", self.enough, 0, 1)
         check_number("relaxation", self.relaxation, 0, 2, "()")
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         return block.regularizer.separates("component") and block.regularizer.has_prox
 
+    def init(self, problem: Problem, block: Block) -> "Sweeps":
+        if self.sweeps != "auto":
+            return self._sweeps(self.sweeps)
+        (rank, length), cost = block.shape, problem.model_cost(problem.index_of(block))
+        return self._sweeps(min(max(int(cost + _OVERHEAD) // (rank**2 * length), 5), 30))
+
+    def _sweeps(self, affordable: int) -> "Sweeps":
+        count = affordable if self.sweeps == "auto" else self.sweeps
+        return Sweeps(count, self.enough, self.shuffle, self.relaxation)
+
+    def fused(self, state: Any) -> "Sweeps":
+        return state if isinstance(state, Sweeps) else self._sweeps(5)
+
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
-        form = block.closed_form
-        if form and form.keep is None and isinstance(model, TwoSidedModel):
+        return HALS.fused(self, state).run(model, block, x)
+
+
+class Sweeps(NamedTuple):
+    """The options of `HALS` on one block, with the number of sweeps settled."""
+
+    sweeps: int
+    enough: float
+    shuffle: bool
+    relaxation: float
+
+    def run(self, model: Model, block: Block, x: Array) -> Array:
+        """Return `x` after the sweeps."""
+        if (form := block.entrywise_form) and isinstance(model, TwoSidedModel):
             out = x.copy()
             arrays = model.left, model.right, curvatures(model.left), curvatures(model.right)
             entrywise = form._replace(keep=x.size)
@@ -102,10 +131,10 @@ class HALS(Update):
                 *arrays, model.proximal_weight, model.gradient(x), out, entrywise, self.sweeps
             )
             return out
-        if form and form.keep is None:
+        if form:
             return model.by_columns(x, lambda strip, at: self._compiled(strip, block, x[:, at]))
         quadratic = model.quadratic(x)
-        if form and quadratic.shared:
+        if block.closed_form and quadratic.shared:
             return self._compiled(quadratic, block, x)
         return self._through_prox(quadratic, block, x)
 
@@ -147,7 +176,7 @@ class HALS(Update):
         return x
 
 
-def rule_of(update: HALS, gram: Array, block: Block) -> _sweep.Rule:
+def rule_of(update: Sweeps, gram: Array, block: Block) -> _sweep.Rule:
     """Return what the compiled sweeps need to know, for a block that has a closed form."""
     assert block.closed_form is not None
     form = block.closed_form._replace(keep=block.closed_form.keep or block.shape[1])
@@ -156,7 +185,7 @@ def rule_of(update: HALS, gram: Array, block: Block) -> _sweep.Rule:
     return _sweep.Rule(gram, diagonal, form, orders, update.enough**2)
 
 
-def _relaxed_curvatures(update: HALS, gram: Array, block: Block) -> Array:
+def _relaxed_curvatures(update: Sweeps, gram: Array, block: Block) -> Array:
     """Return the curvatures divided by the relaxation, which lengthens the steps that much."""
     return curvatures(gram) / (update.relaxation if block.regularizer.convex else 1.0)
 

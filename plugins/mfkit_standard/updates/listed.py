@@ -40,7 +40,7 @@ _AHEAD = 12
 _BATCH = 32
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ListedConjugateGradient(Update):
     """Take a few conjugate gradient steps on each embedding, for completion under `L2`.
 

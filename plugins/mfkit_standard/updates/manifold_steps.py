@@ -23,7 +23,7 @@ from mfkit_standard.updates.accelerated import AcceleratedGradient
 _MOST_DUAL_STEPS, _MOST_HALVINGS = 200, 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ProjectedGradient(Update):
     """Take projected gradient steps, or jump to the projection of the cross term if better.
 
@@ -41,7 +41,7 @@ class ProjectedGradient(Update):
         return min(candidates, key=lambda z: model.change(x, z) + block.penalty(z))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ManifoldProxGradient(Update):
     """An update for a block on a manifold with a nonsmooth penalty, as in sparse PCA (ManPG).
 

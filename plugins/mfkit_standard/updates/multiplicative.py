@@ -1,7 +1,6 @@
 """Multiplicative updates for the beta divergences."""
 
 from dataclasses import dataclass
-from typing import Any, cast
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class _State:
     count: int = 0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Multiplicative(Update):
     """An update that multiplies each entry by the ratio of its gradient's two parts.
 
@@ -92,8 +91,7 @@ class Multiplicative(Update):
 
     def init(self, problem: Problem, block: Block) -> _State:
         assert block.closed_form is not None
-        index = [each.name for each in problem.blocks].index(block.name)
-        low, high = cast(Any, problem).power_range(index)
+        low, high = problem.power_range(problem.index_of(block))
         # The majorizer's highest power must be at least 2 if it is to lie above an L2 penalty.
         return _State(1 / (max(high, 2.0 if block.closed_form.l2 else 1.0) - low))
 

@@ -13,7 +13,7 @@ from mfkit_standard.updates.anls import ANLS
 _SHRINK, _MOST_TRIES = 0.3, 14
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ColumnNewton(Update):
     """Minimise each column's Newton quadratic, and shorten its step until its cost falls.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfkit import NonNegative, Simplex
+from mfkit import NonNegative
 from mfkit.compiled import kernel
 from mfkit.core import (
     Array,
@@ -13,6 +13,7 @@ from mfkit.core import (
     Model,
     Problem,
     QuadraticModel,
+    Regularizer,
     Update,
     check_number,
     map_shards,
@@ -20,7 +21,7 @@ from mfkit.core import (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class PairwiseCoordinates(Update):
     """An update for embeddings on the simplex, which moves weight between two entries at a time.
 
@@ -62,7 +63,7 @@ class PairwiseCoordinates(Update):
 
     def accepts(self, problem: Problem, block: Block) -> bool:
         rest = [term for term in block.regularizer.terms if term != NonNegative()]
-        return len(rest) == 1 and type(rest[0]) is Simplex and rest[0].per == "embedding"
+        return len(rest) == 1 and is_simplex_on_columns(rest[0])
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
         at_most = any(getattr(term, "at_most", False) for term in block.regularizer.terms)
@@ -82,6 +83,11 @@ class PairwiseCoordinates(Update):
         )
         map_shards(lambda a, b: _descend(grams, slopes, out, self.enough, a, b), edges)
         return out[:rank]
+
+
+def is_simplex_on_columns(regularizer: Regularizer) -> bool:
+    """Say whether `regularizer` is ``Simplex(per="embedding")``, with its formula unchanged."""
+    return regularizer.is_plain_simplex and regularizer.separates("embedding")
 
 
 @kernel

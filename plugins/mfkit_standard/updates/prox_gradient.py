@@ -14,7 +14,7 @@ class _State:
     count: int = 0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ProxGradient(Update):
     """An update that takes one proximal gradient step, as PALM does.
 

@@ -10,7 +10,7 @@ import numpy as np
 from mfkit.core import Array, Block, Model, Problem, Update, check_choice, check_count, norm
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Riemannian(Update):
     """An update that runs a pymanopt optimizer on the block's manifold.
 

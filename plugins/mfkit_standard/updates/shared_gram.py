@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mfkit import Simplex
 from mfkit.core import Array, Block, Model, Problem, Update
+from mfkit_standard.updates.pairwise import is_simplex_on_columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class OnSharedGram(Update):
     """An update that chooses, at each step, between an approximate and the exact block model.
 
@@ -50,6 +50,9 @@ class OnSharedGram(Update):
     def init(self, problem: Problem, block: Block) -> tuple[Any, Any]:
         return self.fast.init(problem, block), self.exact.init(problem, block)
 
+    def fused(self, state: tuple[Any, Any]) -> Any:
+        return self.fast.fused(state[0])
+
     def apply(self, model: Model, block: Block, x: Array, state: tuple[Any, Any]) -> Array:
         if is_constraint_on_columns(block):
             model = model.up_to_column_scales()
@@ -63,7 +66,6 @@ def is_constraint_on_columns(block: Block) -> bool:
 
     Scaling one column's loss then does not change that column's minimum.
     """
-    form = block.closed_form
-    if form is None:
-        return type(block.regularizer) is Simplex and block.regularizer.per == "embedding"
-    return not (form.l0 or form.l1 or form.l2) and form.keep is None
+    if form := block.entrywise_form:
+        return not (form.l0 or form.l1 or form.l2)
+    return is_simplex_on_columns(block.regularizer)

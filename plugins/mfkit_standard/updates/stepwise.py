@@ -18,6 +18,7 @@ from mfkit.core import (
     Update,
     check_count,
 )
+from mfkit.problems import Bilinear
 from mfkit_standard.updates.anls import ANLS
 from mfkit_standard.updates.newton import ColumnNewton
 
@@ -25,7 +26,7 @@ from mfkit_standard.updates.newton import ColumnNewton
 _NEWTON_STEPS = 3
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Stepwise(Update):
     """An update that drops, adds or swaps one component in each embedding, and refits the rest.
 
@@ -65,8 +66,8 @@ class Stepwise(Update):
         check_count("tries", self.tries)
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        form, index = block.closed_form, [b.name for b in problem.blocks].index(block.name)
-        by_columns = Trait.TWO_FACTORS in problem.traits and problem.block_traits(index) & {
+        form, index = block.closed_form, problem.index_of(block)
+        by_columns = problem.view(Bilinear) and problem.block_traits(index) & {
             Trait.SHARED_GRAM,
             Trait.COLUMN_GRAMS,
         }
@@ -110,7 +111,7 @@ def _refit(model: Model, block: Block, x: Array, steps: int) -> Array:
     return x
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _OnSupport(Update):
     """Minimise exactly over the entries in `support`, with the others at zero."""
 
