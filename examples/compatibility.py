@@ -88,7 +88,7 @@ def _table(solvers):
 def page():
     updates = {name: mfkit.Alternating(name) for name in mfkit.available("updates")}
     loops = {name: wrap(mfkit.Alternating("prox-gradient")) for name, wrap in LOOPS.items()}
-    names = ["auto", *mfkit.available("solvers")]
+    names = sorted(mfkit.available("solvers"), key=lambda name: name != "auto")
     searches = ", ".join(f"`{name}`" for name in mfkit.available("line_searches"))
     return f"""# What works with what
 

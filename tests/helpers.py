@@ -42,12 +42,12 @@ KINDS = {
     ),
     "sources": lambda data, rank: mfkit.HeterogeneousFactorization([data] * 2, rank, unique_rank=1),
 }
-SOLVERS = ["auto", *mfkit.available("solvers")]
+SOLVERS = mfkit.available("solvers")
 
 
 def takes(solver, problem):
     with suppress(UnsupportedError):
-        return solver == "auto" or not mfkit.get("solvers", solver)().check(problem)
+        return not mfkit.get("solvers", solver)().check(problem)
     return False
 
 

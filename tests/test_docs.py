@@ -120,7 +120,7 @@ def test_the_architecture_lists_the_layers_that_import_linter_holds():
     listed = [set(re.findall(r"`(\w+)", row)) for row in rows]
     assert listed == [set(layer.split(" | ")) for layer in reversed(layers)]
     present = {path.stem for path in (ROOT / "mfkit").iterdir() if path.name[0] != "_"}
-    assert present - set().union(*listed) == {"earlier_releases", "py"}
+    assert present - set().union(*listed) == {"legacy", "py"}
 
 
 def test_every_picture_is_shown_and_large_enough_to_read():

@@ -170,17 +170,10 @@ class Alternating(OuterLoop):
 
     def __repr__(self) -> str:
         search = f", line_search={self.line_search!r}" if self.line_search else ""
-        updates = self.updates
-        shown = (
-            {name: _bare(chain) for name, chain in updates.items()}
-            if isinstance(updates, dict)
-            else _bare(updates)
-        )
-        return f"{type(self).__name__}({shown!r}{search})"
-
-
-def _bare(updates: list[Update]) -> Updates:
-    return updates if updates[1:] else updates[0]
+        named = self.updates if isinstance(self.updates, dict) else {"": self.updates}
+        shown = {name: chain if chain[1:] else chain[0] for name, chain in named.items()}
+        distinct = set(map(repr, shown.values()))
+        return f"{type(self).__name__}({shown if len(distinct) != 1 else distinct.pop()}{search})"
 
 
 def _as_list(given: Updates) -> list[Update]:

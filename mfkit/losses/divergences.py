@@ -54,6 +54,7 @@ class BetaDivergence(BuiltIn):
 
     @functools.cached_property
     def slope_at_zero(self) -> float | None:  # type: ignore[override]
+        """1 for the Kullback-Leibler loss, which is linear where the data is zero."""
         return 1.0 if self.beta == 1 else None
 
     @property

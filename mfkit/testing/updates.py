@@ -13,7 +13,7 @@ from mfkit.core import (
     norm,
     resolve,
 )
-from mfkit.core.discovery.matching import missing_traits
+from mfkit.core.discovery.matching import in_words
 from mfkit.core.run.stationarity import stationarity
 from mfkit.core.update import takes
 from mfkit.problems import CoupledFactorization, Factor, Factorization, Term
@@ -54,7 +54,7 @@ def check_update(update: Update) -> None:
         if takes(update, problem, problem.blocks[0]):
             accepted = True
             _check_descent(update, problem, where, random)
-    needs = f"; it requires {missing_traits(update, ())}" * bool(update.requires)
+    needs = f"; it requires {in_words(update.requires)}" if update.requires else ""
     require(accepted, update, f"it accepts none of the blocks that were tried{needs}")
 
 

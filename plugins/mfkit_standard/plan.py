@@ -1,8 +1,8 @@
 """What "auto" means where no other plugin has a better answer.
 
 Each table is read from the top, and the first rule whose condition holds decides. The constants
-were chosen on the faces, texts, genes and ratings of examples/benchmarks, by the time to reach a
-common error. They change how soon a fit ends, and not what it converges to.
+were tuned for speed on the data of examples/benchmarks, so the published races are in-sample for
+them. They change the path of a fit, and not the test that it must pass to end.
 """
 
 from collections.abc import Callable, Sequence
@@ -216,8 +216,7 @@ def fastest_sweep(problem: Problem) -> Alternating:
     """
     blocks = enumerate(problem.blocks)
     updates = {b.name: _decide(_UPDATES, _case(problem, at)) for at, b in blocks if not b.fixed}
-    alike = len(set(map(repr, updates.values()))) == 1
-    return Alternating(next(iter(updates.values())) if alike else updates)
+    return Alternating(updates)
 
 
 def _continuation(problem: Problem) -> OuterLoop:

@@ -8,7 +8,6 @@ import scipy.sparse
 
 import mfkit
 from helpers import assert_same_factors, nmf, planted
-from mfkit.core.run.driver import Run
 
 NONNEGATIVE = {"left": "nonnegative", "right": "nonnegative"}
 
@@ -75,7 +74,7 @@ def test_ctrl_c_is_passed_on_where_half_an_answer_would_mislead(monkeypatch):
 
     data = planted()
     model = mfkit.NMF(3, tol=0, max_iter=2).fit(data)
-    monkeypatch.setattr(Run, "_iterate", interrupt)
+    monkeypatch.setattr(mfkit.Alternating, "sweep", interrupt)
     for call in (lambda: mfkit.select_rank(data, [1, 2]), lambda: model.transform(data)):
         with pytest.raises(KeyboardInterrupt):
             call()

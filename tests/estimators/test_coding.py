@@ -71,7 +71,7 @@ def test_a_row_gets_the_same_coefficients_alone_as_in_a_batch(model):
 def test_running_out_of_iterations_is_not_silent(monkeypatch):
     model = fitted(NMF(3, regularizer_W=mfkit.UnitBall(per="embedding")), planted())
     monkeypatch.setattr(coding, "MAX_ITER", 2)
-    with pytest.warns(ConvergenceWarning, match="of the 30 rows did not converge"):
+    with pytest.warns(ConvergenceWarning, match="30 of the rows did not converge"):
         model.transform(planted(seed=1))
 
 

@@ -47,10 +47,12 @@ CALLS = {
     "strength must be a number": lambda: mfkit.L1("1"),
     "no function marked": lambda: mfkit.register(object()),
     "overflows at the start": lambda: solve(PLAIN, init=(1e160 * W, H)),
-    "or the two factors": lambda: solve(PLAIN, init=[W]),
+    "or 2 matrices in the order left": lambda: solve(PLAIN, init=[W]),
     "matrices of the shapes": lambda: solve(CUSTOM, init=[W]),
     "init must be": lambda: solve(SOURCES, init=[W]),
-    "needs two factors.*Starts that take this problem: 'random'": lambda: solve(CUSTOM, init="svd"),
+    "needs a product of two factors.*Starts that take this problem: 'random'": lambda: solve(
+        CUSTOM, init="svd"
+    ),
     "needs two coupled factors": lambda: solve(PLAIN, init="spectral"),
     "needs the sources of": lambda: solve(PLAIN, init="projectors"),
     "needs the network of an autoencoder": lambda: solve(PLAIN, FederatedAdamW()),

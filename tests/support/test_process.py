@@ -19,7 +19,7 @@ import mfkit
 from helpers import nmf, planted
 from mfkit.core.run import progress
 from mfkit.support import derivatives, threads
-from mfkit.support.errors import ignoring
+from mfkit.support.errors import ignoring_warnings_of
 
 LARGE_DATA = planted(900, 700, 10)
 LARGE = nmf(LARGE_DATA, 20)
@@ -150,7 +150,11 @@ def test_second_derivatives_are_right_while_another_thread_differentiates():
 
 
 def test_threads_that_overlap_in_hiding_a_warning_leave_no_filter_behind():
-    before, first, second = list(warnings.filters), ignoring("a"), ignoring("b")
+    before, first, second = (
+        list(warnings.filters),
+        ignoring_warnings_of("a"),
+        ignoring_warnings_of(__name__),
+    )
     first.__enter__(), second.__enter__()
     warnings.warn("ab", mfkit.FitWarning, stacklevel=1)  # an error here, were it not hidden
     first.__exit__(None, None, None), second.__exit__(None, None, None)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -123,11 +123,16 @@ class View:
 Requirements: TypeAlias = tuple[Trait | type[View], ...]
 
 
+def in_words(needs: Iterable[Trait | type[View]]) -> str:
+    """Name some traits and views, for a message."""
+    return " and ".join((x if isinstance(x, Trait) else x.traits[0]).value for x in needs)
+
+
 def missing_traits(part: Any, problem: Any, of_block: Collection[Trait] = ()) -> str:
     """Name what `part` requires and neither `problem` nor its block has, or return ""."""
     traits = {*problem.traits, *of_block}
-    return " and ".join(
-        (need if isinstance(need, Trait) else need.traits[0]).value
+    return in_words(
+        need
         for need in part.requires
         if not (need in traits if isinstance(need, Trait) else problem.view(need))
     )

@@ -18,46 +18,54 @@ INSIDES = {
 
 
 class Stranger(Problem):
-    """Derives from none of the built-in problems, and states the traits of one."""
+    """Offers what `Problem` declares and the views of a built-in problem, and nothing else."""
 
     def __init__(self, inside):
-        self.inside, self.blocks = inside, inside.blocks
-        for name in [
-            "loss_model",
-            "with_slack",
-            "block_traits",
-            "model_cost",
-            "evaluate",
-            "restored",
-            "start",
-        ]:
-            setattr(self, name, getattr(inside, name))
+        self._inside, self.blocks = inside, inside.blocks
+        methods = (
+            "loss_model with_slack block_traits model_cost power_range evaluate restored start"
+        )
+        vars(self).update({name: getattr(inside, name) for name in methods.split()})
 
-    traits = property(lambda self: self.inside.traits)
-    unit = property(lambda self: self.inside.unit)
+    traits = property(lambda self: self._inside.traits)
+    unit = property(lambda self: self._inside.unit)
 
-    def __getattr__(self, name):
-        return getattr(vars(self)["inside"], name)
+    def view(self, kind):
+        return self._inside.view(kind)
 
     def measure(self, point):
-        return self.inside.measure(point)
+        return self._inside.measure(point)
 
     def pack(self, point):
-        return self.inside.pack(point)
+        return self._inside.pack(point)
 
     def unpack(self, factors):
-        return self.inside.unpack(factors)
+        return self._inside.unpack(factors)
 
 
+class EarlierStranger(Stranger):
+    """States traits and has the attributes that go with them, as was the way before views."""
+
+    view = Problem.view
+
+    def __init__(self, inside):
+        super().__init__(inside)
+        names = (
+            "fit coupling_weight tied row_batches coupled gap merged bound_from sites sources l2"
+        )
+        vars(self).update({x: getattr(inside, x) for x in names.split() if hasattr(inside, x)})
+
+
+@pytest.mark.parametrize("stranger", [Stranger, EarlierStranger])
 @pytest.mark.parametrize("kind", INSIDES)
-def test_a_problem_with_the_same_traits_gets_the_same_solvers(kind):
+def test_a_problem_with_the_same_traits_gets_the_same_solvers(kind, stranger):
     inside = INSIDES[kind]
     start = mfkit.solve(inside, seed=0, max_iter=0)
     for solver in SOLVERS:
-        assert takes(solver, Stranger(inside)) == takes(solver, inside), solver
+        assert takes(solver, stranger(inside)) == takes(solver, inside), solver
         if takes(solver, inside):
             runs = (
-                mfkit.solve(p, solver, init=start, max_iter=3) for p in (inside, Stranger(inside))
+                mfkit.solve(p, solver, init=start, max_iter=3) for p in (inside, stranger(inside))
             )
             assert next(runs).objective == pytest.approx(next(runs).objective), solver
 

@@ -61,7 +61,7 @@ def test_a_solver_that_crawls_goes_on():
     result = mfkit.solve(nmf(A), Alternating(Crawling()), seed=0, tol=1e-2, max_iter=50)
     assert result.status == Status.MAX_ITER
     assert np.isnan(result.stationarity)
-    assert result.solver == "Alternating([Crawling()])"
+    assert result.solver == "Alternating(Crawling())"
 
 
 @pytest.mark.parametrize("shift", [0, -4, -100])

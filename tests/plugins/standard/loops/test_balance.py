@@ -41,5 +41,5 @@ def test_components_that_vanish_do_no_harm(data):
 
 def test_it_refuses_a_constraint_that_mixing_would_break(data):
     problem = Factorization(data, 3, left=L2(1.0) + NonNegative(), right=L2(1.0))
-    with pytest.raises(UnsupportedError, match="L2 and nothing else"):
+    with pytest.raises(UnsupportedError, match="under L2 alone"):
         mfkit.solve(problem, Balanced("hals"))
