@@ -23,10 +23,11 @@ from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.tables import Table, as_table, is_pandas
 from mfkit.estimators.coding import Coded
 from mfkit.estimators.features import check_features, feature_labels, record_features
+from mfkit.legacy.migrations import Migrated
 from mfkit.support.errors import warn
 
 
-class Estimator(BaseEstimator):
+class Estimator(Migrated, BaseEstimator):
     """The base of all of mfkit's estimators."""
 
     _takes_dask = False

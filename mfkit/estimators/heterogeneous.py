@@ -155,11 +155,6 @@ class HeterogeneousMF(SourcesEstimator):
         self.scores_regularizer = scores_regularizer
         self.orthogonal = orthogonal
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_l2" in state:  # an earlier release kept each source's l2 over its weight
-            state["_weights"] = {i: state["l2"] / l2 for i, l2 in state.pop("_l2").items() if l2}
-        super().__setstate__(state)
-
     def fit(self, sources: Any, y: Any = None) -> Self:
         """Learn the shared and the unique components of several sources.
 

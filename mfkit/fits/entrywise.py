@@ -19,13 +19,15 @@ from mfkit.core import (
     QuadraticModel,
     inner,
 )
-from mfkit.core.models.model import Improve
+from mfkit.core.models.maps import Mixing
+from mfkit.core.models.model import Improve, Mapped
 from mfkit.data import Data
 from mfkit.data.base import Job
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.tables import as_broadcast_table
 from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
+from mfkit.support.arrays import column_inner
 from mfkit.support.errors import call_part
 
 # One shared Gram matrix may replace each line's own only if the lines are much alike. For that, the
@@ -76,6 +78,14 @@ class EntrywiseFit(Fit):
     ) -> list[Array]:
         """Run ``job(loss, slope, tile, …)`` through `Data.gather` on the visited entries."""
         return self.visited.gather(side, self.bind(job, self.slope), own, other)
+
+    def weighted_cross(self, side: int, other: Array) -> Array:
+        """Do `Data.cross` with weights. It keeps its last answer, since an offset's never changes."""
+        asked, cross = vars(self).get(key := f"_cross_{side}", (None, None))
+        if asked is None or not np.array_equal(asked, other):
+            (cross,) = self.gather(side, jobs.value_sums, [], [other])
+            vars(self)[key] = other, cross
+        return np.asarray(cross)
 
     @cached_property
     def _fewest_known(self) -> list[int]:
@@ -251,6 +261,37 @@ class EntrywiseModel(Model):
         if self._shares_gram:
             return super().by_columns(x, improve)
         return np.concatenate(self._map_quadratics(x, improve), axis=1)
+
+    def _through(self, mixing: Mixing, offset: Array | None) -> Model:
+        few = mixing.matrix is not None and 2 * mixing.matrix.shape[1] <= len(mixing.matrix)
+        narrow = few and mixing.scales is None and not self._shares_gram
+        return (_NarrowModel if narrow else Mapped)(self, mixing, offset)
+
+
+class _NarrowModel(Mapped):
+    """The model of a few components of a side, such as an offset. It forms only their Grams."""
+
+    base: EntrywiseModel
+
+    def by_columns(self, x: Array, improve: Improve) -> Array:
+        base, fit = self.base, self.base.fit
+        others = [self.linear.backward(base.other), base.other]
+        if fit.loss.is_squared and len(x) == 1:  # two plain products, and no predictions
+            (rows,) = fit.gather(base.side, jobs.weight_sums, [], [base.other * others[0]])
+            cross = fit.weighted_cross(base.side, others[0])
+            if self.offset is not None:
+                cross = cross - column_inner(rows, self.offset).astype(x.dtype)
+            return improve(
+                QuadraticModel(self.linear.backward(rows).T[:, None], cross), slice(None)
+            )
+        linear = fit.slope and self.linear.backward(base._linear)
+
+        def finish(sums: tuple[Array, ...], at: slice) -> Array:
+            return improve(QuadraticModel.touching(sums[0], x[:, at], sums[1] + linear), at)
+
+        job = fit.bind(jobs.quadratic, fit.slope, base.newton)
+        strips = fit.visited.map_strips(base.side, job, [self._image(x)], others, finish)
+        return np.concatenate(strips, axis=1)
 
 
 def check_parameters(loss: Loss, data: Data) -> None:

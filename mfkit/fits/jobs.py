@@ -115,18 +115,32 @@ def hessian(
 
 
 def quadratic(
-    loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array
+    loss: Loss, slope: float, newton: bool, tile: Tile, x: Array, y: Array, whole: Any = None
 ) -> tuple[Array, Array]:
-    """Return the Gram matrices, and the gradient or, for the squared loss, the cross term."""
-    if loss.is_squared:
+    """Return the Gram matrices, and the gradient or, for the squared loss, the cross term.
+
+    If `whole` is given, it is the other side, and `y` has only the few components that matter.
+    Then the second result is always the gradient.
+    """
+    if loss.is_squared and whole is None:
         return tile.grams(None, y), tile.cross(tile.values, y)
-    predicted = tile.predict(x, y)
-    curvature = loss.curvature(tile.values, predicted)
-    if newton:
+    predicted = tile.predict(x, y if whole is None else whole)
+    curvature = None if loss.is_squared else loss.curvature(tile.values, predicted)
+    if newton and curvature is not None:
         second = loss.second_derivative(tile.values, predicted)
         curvature = np.maximum(second, _LEAST_CURVATURE * curvature)
-    grams = tile.grams(curvature, y)
-    return grams, tile.cross(loss.derivative(tile.values, predicted) - slope, y)
+    slopes = loss.derivative(tile.values, predicted)
+    return tile.grams(curvature, y), tile.cross(slopes - slope if slope else slopes, y)
+
+
+def weight_sums(loss: Loss, slope: float, tile: Tile, y: Array) -> tuple[Array]:
+    """Return the product of the weights with `y`."""
+    return (tile.unweighted_cross(tile.weighted(None), y),)
+
+
+def value_sums(loss: Loss, slope: float, tile: Tile, y: Array) -> tuple[Array]:
+    """Return the product of the weighted data with `y`."""
+    return (tile.cross(tile.values, y),)
 
 
 def bounding_grams(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[Array]:

@@ -136,13 +136,6 @@ class CoupledFactorization(NamedFactors):
         changed = self.blocks != self._made or isinstance(self.terms[0].fit, SlackFit)
         return None if changed else {"terms": self._given}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(state.get("_in_columns"), dict):  # as an earlier release pickled a subclass
-            self._in_columns = [state["_in_columns"][factor] for factor in self._factors]
-            self._terms = [self._fitted(term) for term in self._given]
-            del self._labels
-
     def __repr__(self) -> str:
         penalties = [
             (b.whole_regularizer, b.name) for b in self.blocks if b.whole_regularizer.terms

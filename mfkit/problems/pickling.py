@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfkit.core import Array, Block
+from mfkit.legacy.migrations import Migrated
 from mfkit.support.errors import Topic, expecting
 
 _KEY = "constructor arguments"
 
 
-class PickledByArguments:
+class PickledByArguments(Migrated):
     """For a problem whose own class defines `_arguments`. A subclass is pickled as it is."""
 
     def _arguments(self) -> dict[str, Any] | None:
@@ -22,7 +23,7 @@ class PickledByArguments:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if _KEY not in state:
-            vars(self).update({name: x for name, x in state.items() if name != "_traits"})
+            super().__setstate__({name: x for name, x in state.items() if name != "_traits"})
             return
         with expecting(Topic.ANY):  # its warnings were given when it was first built
             type(self).__init__(self, **state[_KEY])

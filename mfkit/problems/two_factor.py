@@ -99,11 +99,6 @@ class TwoFactorProblem(NamedFactors):
         self._choose_start()
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name != "pull"})
-        if "pull" in state:  # pickled by an earlier release
-            self.coupling_weight = state["pull"]
-
     def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
         if not isinstance(fixed, Mapping):
             raise TypeError("fixed must be a dict, such as {'right': known_components}.")

@@ -10,6 +10,7 @@ from numpy.random import default_rng
 
 import mfkit
 from helpers import nmf
+from mfkit.fits.sparse_counts import SparseCountsFit
 from mfkit.losses import NegativeBinomial
 
 LEFT, RIGHT = default_rng(10).gamma(1, 1, (300, 5)), default_rng(11).gamma(0.5, 1, (5, 270))
@@ -25,6 +26,7 @@ COUNTS = (
 @pytest.mark.parametrize("size", [3.0, 1e-4, DISPERSIONS], ids=["one", "tiny", "each"])
 def test_the_loss_on_sparse_counts_is_scipys_likelihood_with_its_gradient(size):
     problem = nmf(scipy.sparse.csr_array(COUNTS), 5, loss=NegativeBinomial(size))
+    assert isinstance(problem.fit, SparseCountsFit)
     point = problem.as_point((LEFT, RIGHT))
     best, own = (
         scipy.stats.nbinom.logpmf(COUNTS, size, size / (size + x)) for x in (COUNTS, MEANS)

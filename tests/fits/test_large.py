@@ -7,8 +7,10 @@ import pytest
 import scipy.sparse
 
 import mfkit
-from mfkit import L2, Factorization, Observed, SparseWeights
+from mfkit import L2, Factor, Factorization, Observed, SparseWeights
 from mfkit.core import Alternating
+from mfkit.fits.entrywise import EntrywiseModel
+from mfkit.fits.mostly_even import MostlyEvenFit
 from mfkit.losses import Huber
 from mfkit.support.threads import sharded_threads
 from mfkit_standard import ListedConjugateGradient
@@ -54,6 +56,8 @@ def weighted(kind, data):
 
 KINDS = ["none", "few gaps", "many gaps", "rows", "columns and gaps", "entries", "sparse"]
 
+MOSTLY_EVEN = ["few gaps", "rows", "columns and gaps", "sparse"]
+
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize(
@@ -71,6 +75,8 @@ def test_the_objective_and_its_gradients_follow_the_formula(loss, kind, order):
     value, (by_left, by_right) = autograd.value_and_grad(
         lambda x: anp.sum(everywhere * COSTS[loss][1](data, x[0] @ x[1]))
     )(factors)
+    if loss == "squared":
+        assert isinstance(problem.fit, MostlyEvenFit) == (kind in MOSTLY_EVEN)
     with sharded_threads():
         point = problem.as_point(factors)
         assert problem.evaluate(point).objective == pytest.approx(value, rel=1e-10)
@@ -106,3 +112,41 @@ def test_enough_conjugate_steps_solve_each_row(listed, pinned):
     for row, w, a in zip(found, weights, rest, strict=True):
         expected = np.linalg.solve(free * w @ free.T + 0.7 * np.eye(len(free)), free @ (w * a))
         np.testing.assert_allclose(row, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "shared"), [("many gaps", True), ("entries", True), ("rows", False)]
+)
+def test_columns_that_are_much_alike_share_a_gram_matrix(kind, shared):
+    data, factors = table()
+    given, weights, _ = weighted(kind, data)
+    problem = Factorization(given, RANK, weights=weights)
+    point = problem.as_point(factors)
+    assert (problem.model(point, 0).approximated(point[0]) is not None) == shared
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+@pytest.mark.parametrize("store", ["gaps", "observed"])
+@pytest.mark.parametrize("width", [1, 2])
+def test_an_offset_forms_only_its_own_gram_matrices(monkeypatch, loss, store, width):
+    data, random = table()[0], np.random.default_rng(0)
+    known, design = random.random(SHAPE) < 0.5, random.normal(size=(SHAPE[0], width))
+    given = np.where(known, data, np.nan)
+    given = given if store == "gaps" else Observed(scipy.sparse.csr_array(known * data))
+    W, H, B = Factor("W", (SHAPE[0], 4)), Factor("H", (4, SHAPE[1])), Factor("B", (width, SHAPE[1]))
+    problem = mfkit.CoupledFactorization([mfkit.Term(given, W @ H + design @ B, loss=loss)])
+    point = mfkit.core.Point(random.normal(size=block.shape) for block in problem.blocks)
+    errors = point[0].T @ point[1] + design @ point[2] - data
+    weights = known / (1 if loss == "squared" else np.maximum(np.abs(errors), 1))
+    monkeypatch.delattr(EntrywiseModel, "_map_quadratics")
+
+    def check(strip, at):
+        expected = np.einsum("ik,il,ij->jkl", design, design, weights[:, at])
+        np.testing.assert_allclose(strip.gram, expected)
+        np.testing.assert_allclose(
+            strip.gradient(point[2][:, at]), design.T @ (weights * errors)[:, at]
+        )
+        return point[2][:, at]
+
+    problem.model(point, 2).by_columns(point[2], check)
+    assert problem.model(point, 0).listed(point[0]) or store == "gaps" or loss == "huber"

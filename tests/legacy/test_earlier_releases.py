@@ -1,5 +1,6 @@
 """Old names and old pickles, and pickles that name nothing private."""
 
+import io
 import pickle
 from dataclasses import dataclass
 
@@ -110,9 +111,26 @@ PROBLEMS = {
 }
 
 
+#: The private classes that pickles name, which can therefore neither move nor change their fields.
+STORED_FORMS = {"Bracket", "Diagonal", "Expression", "Known", "Labels", "Product", "Sum", "Table"}
+STORED_FORMS |= {"Unknown", "Free"}
+
+
+class Reader(pickle.Unpickler):
+    """Notes each of mfkit's names in a pickle."""
+
+    named = frozenset()
+
+    def find_class(self, module, name):
+        self.named |= {name} if module.startswith("mfkit") else set()
+        return super().find_class(module, name)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_problem_is_pickled_without_its_insides(name):
     content = pickle.dumps(problem := PROBLEMS[name])
-    assert not [word for word in (b"stores", b"fits", b"Block") if word in content]
+    (reader := Reader(io.BytesIO(content))).load()
+    exported = {*mfkit.__all__, *mfkit.losses.__all__}
+    assert type(problem).__name__ in reader.named <= exported | STORED_FORMS
     results = (mfkit.solve(each, seed=0, max_iter=2) for each in (problem, pickle.loads(content)))
     np.testing.assert_equal(*(result.factors for result in results))

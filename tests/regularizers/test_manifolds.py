@@ -11,13 +11,13 @@ from mfkit_standard import Riemannian
 
 
 def orthonormal(x):
-    return np.allclose(x.T @ x, np.eye(x.shape[1]))
+    return np.allclose(x.T @ x, np.eye(x.shape[1]), atol=1e-6)
 
 
 #: Each manifold, and the definition of its points.
 TABLE = [
     (m.Euclidean(5, 3), lambda x: True),
-    (m.Symmetric(3), lambda x: np.allclose(x, x.T)),
+    (m.Symmetric(3), lambda x: np.allclose(x, x.T, atol=1e-6)),
     (m.SkewSymmetric(4), lambda x: np.allclose(x, -x.T)),
     (m.Sphere(5, 3), lambda x: np.isclose(np.sum(x**2), 1)),
     (m.Oblique(5, 3), lambda x: np.allclose(np.sum(x**2, axis=0), 1)),
@@ -26,7 +26,7 @@ TABLE = [
     (m.SpecialOrthogonalGroup(3), lambda x: orthonormal(x) and np.linalg.det(x) > 0),
     (
         m.SymmetricPositiveDefinite(3),
-        lambda x: np.allclose(x, x.T) and np.linalg.eigvalsh(x)[0] > 0,
+        lambda x: np.allclose(x, x.T, atol=1e-6) and np.linalg.eigvalsh(x)[0] > 0,
     ),
     (m.Positive(5, 3), lambda x: x.min() > 0),
     (m.PoincareBall(3, k=5), lambda x: np.linalg.norm(x, axis=1).max() < 1),
@@ -88,7 +88,7 @@ def test_any_start_is_brought_onto_the_manifold(manifold, holds, dtype):
     for init in ("random", "svd", "nndsvd", *((design, c * np.eye(*shape)) for c in (0, -3, 1e6))):
         result = mfkit.solve(problem, init=init, seed=0, max_iter=2)
         assert np.isfinite(result.objective)
-        assert dtype == "f4" or holds(result.factors.right.T)
+        assert holds(result.factors.right.T.astype(float))
 
 
 @every_manifold

@@ -43,7 +43,11 @@ class Mixing:
     scales: Array | None = None
 
     def forward(self, x: Array) -> Array:
-        x = x if self.matrix is None else multiply(self.matrix, x)
+        if self.matrix is not None and self._places is not None:
+            x, placed = np.zeros((len(self.matrix), x.shape[1]), x.dtype), x
+            x[self._places] = placed
+        elif self.matrix is not None:
+            x = multiply(self.matrix, x)
         return x if self.scales is None else x * self.scales
 
     def backward(self, y: Array) -> Array:

@@ -223,6 +223,10 @@ class Model(ABC):
         """Return `quadratic` for any range of columns, without all Gram matrices if it can."""
         return self.quadratic(x)._of_columns
 
+    def _through(self, mixing: Mixing, offset: Array | None) -> "Model":
+        """Return ``x → self(mixing(x) + offset)``. A subclass may know a cheaper form of it."""
+        return Mapped(self, mixing, offset)
+
 
 @dataclass(frozen=True, eq=False)
 class QuadraticModel(Model):
@@ -344,9 +348,11 @@ def _product(gram: Array, x: Array) -> Array:
 
 def mapped(base: Model, linear: LinearMap, offset: Array | None = None) -> Model:
     """Return ``x → base(linear(x) + offset)``, as a quadratic where it is one."""
-    if isinstance(base, QuadraticModel) and isinstance(linear, Mixing):
-        return base._through(linear, offset)
-    return Mapped(base, linear, offset)
+    return (
+        base._through(linear, offset)
+        if isinstance(linear, Mixing)
+        else Mapped(base, linear, offset)
+    )
 
 
 @dataclass(eq=False)
@@ -364,7 +370,13 @@ class Mapped(Model):
 
     def _image(self, x: Array) -> Array:
         image = self.linear.forward(x)
-        return image if self.offset is None else image + self.offset
+        if self.offset is None:
+            return image
+        return (
+            image + self.offset
+            if np.may_share_memory(image, x)
+            else np.add(image, self.offset, out=image)
+        )
 
     def _pulled_back(self, strip: QuadraticModel, at: slice = slice(None)) -> QuadraticModel:
         """Return a quadratic of the columns `at` of `base` as one of this model's."""

@@ -20,6 +20,7 @@ from mfkit.data.intake.convert import precision
 from mfkit.data.intake.weights import WEIGHT_FAULTS, weights_array
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.sparse_weights import SparseWeights
+from mfkit.legacy.migrations import Migrated
 from mfkit.support.arrays import Array
 
 _T = TypeVar("_T")
@@ -34,7 +35,7 @@ _RESIDENT_SHARE = 0.5
 _FAN_IN = 8
 
 
-class PartitionedData(Data):
+class PartitionedData(Migrated, Data):
     """A matrix in the chunks of a Dask array, which are dense, SciPy sparse or `Observed`.
 
     Every job is a sum over tiles, so any grid of chunks works as it is. At least one of `values`
@@ -202,11 +203,6 @@ class PartitionedData(Data):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}  # futures mean nothing to another client
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("_stored_only", False):  # how an earlier release marked that view
-            state["_part"] = chunks.stored_part
-        vars(self).update(state)
 
     def known_counts(self, side: int) -> Array:
         counts = np.zeros(self.shape[side], int)

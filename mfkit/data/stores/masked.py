@@ -9,6 +9,7 @@ import scipy.sparse
 from mfkit.data.base import Data, WeightRule
 from mfkit.data.entries import with_entries
 from mfkit.data.sparse_weights import SparseWeights
+from mfkit.legacy.migrations import Migrated
 from mfkit.support.arrays import Array
 
 
@@ -64,7 +65,7 @@ class WeightedData(_Masked):
         return [known.sum(axis=axis, dtype=np.int32).astype(int) for axis in (1, 0)]
 
 
-class MostlyEvenData(_Masked):
+class MostlyEvenData(Migrated, _Masked):
     """Dense or sparse `values`, whose weights follow a simple rule at all but a few entries.
 
     Attributes
@@ -80,13 +81,6 @@ class MostlyEvenData(_Masked):
         super().__init__(values)
         self.usual, self.exceptions = usual, exceptions
         self.largest_weight = float(max(usual.max(), exceptions.data.max(initial=0)))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "gaps" in state:  # an earlier release marked the gaps with ones
-            exceptions = state.pop("gaps").matrix.copy()
-            exceptions.data[:] = 0
-            state |= {"usual": np.ones((1, 1), exceptions.dtype), "exceptions": exceptions}
-        vars(self).update(state)
 
     @cached_property
     def departures(self) -> Any:

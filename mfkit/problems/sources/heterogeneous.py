@@ -119,7 +119,6 @@ class HeterogeneousFactorization(TermsProblem):
     """
 
     default_start: Role | str = Role.SOURCES_START
-    orthogonal = True  # for pickles of an earlier release
     _is_multilinear = True
 
     def __init__(
@@ -310,16 +309,6 @@ class HeterogeneousFactorization(TermsProblem):
             "shared": np.array(known) if known else None,
             "orthogonal": self.orthogonal,
         }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_made" not in vars(self):  # of an earlier release, whose blocks did not carry l2
-            self.names = list(range(len(self.shapes)))
-            self.balance = any(source.weight != 1 for source in self.sources.values())
-            self._regularizers = dict.fromkeys(_REGULARIZERS, Free())
-            self.blocks = self._made = tuple(
-                self._blocks(self.blocks[0].shape, dict(self.blocks[0].pinned))
-            )
 
     def __repr__(self) -> str:
         return f"HeterogeneousFactorization(<{len(self.shapes)} sources>, {self.shared_rank})"

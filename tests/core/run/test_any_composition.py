@@ -192,8 +192,9 @@ def outcome(seed):
     try:
         problem = build()
         result = mfkit.solve(problem, solver, seed=seed, max_iter=300, callback=steps.append)
-    except (UnsupportedError, InfeasibleError):
+    except (UnsupportedError, InfeasibleError) as error:
         assert not steps
+        assert solver != "auto" or isinstance(error, InfeasibleError)
         return "refused"
     blocks = list(problem.unpack(result.factors))
     assert max(map(violation, atoms, blocks)) < 1e-7
@@ -215,7 +216,7 @@ def outcome(seed):
 def test_each_draw_is_refused_or_feasible_with_a_true_status():
     counts = collections.Counter(map(outcome, range(int(os.environ.get("MFKIT_DRAWS", 40)))))
     print(counts)
-    assert counts["converged"] > counts.total() / 3
+    assert counts["converged"] >= 0.7 * (counts.total() - counts["refused"]) > counts.total() / 3
 
 
 @pytest.mark.filterwarnings("ignore::mfkit.FitWarning", "ignore::RuntimeWarning:scipy")

@@ -7,7 +7,8 @@ from helpers import assert_same_factors, keep_largest, nmf, planted
 from mfkit import L0, L1, L2, Box, NonNegative, TopK
 from mfkit.core import Point
 from mfkit_standard import Continuation
-from mfkit_standard.loops.exchange import exchanged, suits_exchanges
+from mfkit_standard.loops import exchange
+from mfkit_standard.loops.exchange import exchanged
 
 SPARSE = NonNegative() + TopK(8)
 
@@ -78,8 +79,14 @@ def test_noisy_exchanges_stay_feasible_beside_vanished_and_repeated_components(d
     ],
     ids=str,
 )
-def test_exchanges_are_only_for_blocks_that_a_small_linear_solve_refits(rank, left, expected):
-    assert suits_exchanges(nmf(planted(), rank, left=left), 0) == expected
+def test_exchanges_are_only_for_blocks_that_a_small_linear_solve_refits(
+    monkeypatch, rank, left, expected
+):
+    calls = []
+    monkeypatch.setattr(exchange, "exchange", lambda *arguments: calls.append(arguments))
+    result = mfkit.solve(nmf(planted(), rank, left=left), seed=0, max_iter=30)
+    assert bool(calls) == expected
+    assert np.isfinite(left.value(result.factors.left.T))
 
 
 @pytest.mark.parametrize("seed", range(2))
