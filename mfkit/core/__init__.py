@@ -16,6 +16,7 @@ from mfkit.core.models.two_sided import TwoSidedModel
 from mfkit.core.outer_loop import Budget, OuterLoop, Wrapper
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
+from mfkit.core.randomness import random_generator
 from mfkit.core.regularizer import Free, Regularizer
 from mfkit.core.run.refit import refit
 from mfkit.core.run.solve import default_solver
@@ -78,6 +79,7 @@ __all__ = [
     "inner",
     "map_shards",
     "norm",
+    "random_generator",
     "refit",
     "resolve",
     "split",

@@ -79,6 +79,8 @@ class OuterLoop(Part, ABC):
     """
 
     requires: ClassVar[Requirements] = ()
+    #: Whether the run goes on from a better point that the check of convergence has found.
+    moves_jointly: bool = False
 
     def check(self, problem: Problem) -> None:
         """Raise `UnsupportedError` if this loop cannot solve a problem.
@@ -196,3 +198,8 @@ class Wrapper(OuterLoop):
 
     def settled(self, state: Any) -> bool:
         return self.loop.settled(state.inner)
+
+    @property
+    def moves_jointly(self) -> bool:  # type: ignore[override]
+        """Whether the inner loop goes on from a better point that the check has found."""
+        return self.loop.moves_jointly

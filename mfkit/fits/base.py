@@ -180,6 +180,31 @@ class Fit(ABC):
         """
         return self.model(Point(values), index).restricted(values[index], np.array([component]))
 
+    def gauss_newton(self, point: Point, direction: Point) -> list[Array]:
+        """Return the product of the Gauss-Newton matrix of both blocks with a direction.
+
+        Parameters
+        ----------
+        point : Point
+            The two blocks.
+        direction : Point
+            A move of each.
+
+        Returns
+        -------
+        list of ndarray
+            The product's part in each block.
+        """
+        products = []
+        for side, own in enumerate(point.values):
+            # Append the other side's move as components whose partners are zero. That changes no
+            # prediction, and one block's Hessian then holds the terms that couple the sides.
+            wide = np.vstack([own, 0 * own]), np.vstack([point[1 - side], direction[1 - side]])
+            model = self.model(Point(wide[:: 1 - 2 * side]), side)
+            product = model.hessian_product(wide[0], np.vstack([direction[side], own]))
+            products.append(product[: len(own)])
+        return products
+
     def evaluation(self, loss: float, squared_error: float) -> Evaluation:
         """Turn sums that were taken entry by entry into an `Evaluation`.
 

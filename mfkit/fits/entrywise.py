@@ -80,7 +80,7 @@ class EntrywiseFit(Fit):
         return self.visited.gather(side, self.bind(job, self.slope), own, other)
 
     def weighted_cross(self, side: int, other: Array) -> Array:
-        """Do `Data.cross` with weights. It keeps its last answer, since an offset's never changes."""
+        """Do `Data.cross` with weights. The last answer is kept: an offset's never changes."""
         asked, cross = vars(self).get(key := f"_cross_{side}", (None, None))
         if asked is None or not np.array_equal(asked, other):
             (cross,) = self.gather(side, jobs.value_sums, [], [other])

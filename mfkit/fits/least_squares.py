@@ -62,6 +62,13 @@ class LeastSquares(Fit):
         overlaps[:, row] = 0
         return QuadraticModel(gram, self.data.cross(index, other[row]) - overlaps @ values[index])
 
+    def gauss_newton(self, point: Point, direction: Point) -> list[Array]:
+        return [
+            point.gram(1 - side) @ direction[side]
+            + point[1 - side] @ direction[1 - side].T @ point[side]
+            for side in (0, 1)
+        ]
+
     def overlap(self, point: Point) -> tuple[float, float]:
         return point.remember_for((0, 1), (self.data, "overlap"), lambda: self._overlap(point))
 

@@ -14,7 +14,7 @@ from mfkit.problems.symmetric import SymmetricFactorization, SymmetricResult
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.term import Term
 from mfkit.problems.two_factor import TwoFactorProblem
-from mfkit.problems.views import Balancing, Bilinear, Coupling, Network
+from mfkit.problems.views import Balancing, Bilinear, Coupling, Linearization, Network
 
 __all__ = [
     "Autoencoding",
@@ -27,6 +27,7 @@ __all__ = [
     "Factor",
     "Factorization",
     "HeterogeneousFactorization",
+    "Linearization",
     "Local",
     "Network",
     "ReLUFactorization",

@@ -1,5 +1,6 @@
 """Any sum of losses on sums of matrix products."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
@@ -8,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Block
+from mfkit.core.point import Point
 from mfkit.data import check_memory
 from mfkit.data.build import in_precision
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
 from mfkit.fits import SlackFit, fit_for
 from mfkit.fits.base import Fit
+from mfkit.problems.terms.centring import centred
+from mfkit.problems.terms.diagnoses import warn_of_single_precision
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.named import NamedFactors
-from mfkit.problems.terms.operands import Diagonal, Known, Operand, Unknown
+from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
 from mfkit.problems.terms.term import Term
+from mfkit.support.arrays import Array
 from mfkit.support.errors import Topic, warn
 
 
@@ -63,6 +68,9 @@ class CoupledFactorization(NamedFactors):
         if all(block.fixed for block in self.blocks):
             raise ValueError("every factor is wholly fixed, so there is nothing to solve.")
         self._index = {factor: index for index, factor in enumerate(self._factors)}
+        self._uses = collections.Counter(
+            key for term in given for x in term.model.summands for key in x.unknowns()
+        )
         self._terms = [self._fitted(term) for term in given]
         for index, factor in enumerate(self._factors):
             side = int(not self._in_columns[index])
@@ -70,6 +78,8 @@ class CoupledFactorization(NamedFactors):
         self._check_signs()
         self._choose_start()
         self._warn_of_empty_lines()
+        if self.dtype == np.float32:
+            warn_of_single_precision(given)
 
     def _block(self, factor: Factor, in_columns: bool) -> Block:
         shape = factor.shape[::-1] if in_columns else factor.shape
@@ -85,9 +95,29 @@ class CoupledFactorization(NamedFactors):
     data = property(lambda self: self.fit.data, doc="The data of the first term.")
     rank = property(lambda self: self.blocks[0].shape[0], doc="The rank of the first factor.")
     coupling_weight, tied = 0.0, False
+    #: What each intercept has absorbed from the centring of known arrays.
+    _shifts: tuple[tuple[int, Product], ...] = ()
+
+    def _absorbs(self, factor: Factor) -> bool:
+        is_free = factor.fixed is None and not factor.regularizer.terms
+        return is_free and getattr(self, "_uses", {}).get(factor) == 1
+
+    def _shifted(self, values: Sequence[Array], sign: int) -> list[Array]:
+        point, values = Point(values), list(values)
+        for index, shift in self._shifts:
+            values[index] = values[index] + sign * self._turned(index, shift.value(point))
+        return values
+
+    def pack(self, point: Point) -> tuple[Array, ...]:
+        return super().pack(Point(self._shifted(point.values, -1)))
+
+    def unpack(self, factors: Any) -> Sequence[Array]:
+        return self._shifted(super().unpack(factors), 1)
 
     def _fitted(self, term: Term) -> FittedTerm:
-        layout = Layout.of([summand.mapped(self._bound) for summand in term.model.summands])
+        summands, shifts = centred(term.model.summands, self._absorbs)
+        self._shifts += tuple((self._index[key], x.mapped(self._bound)) for key, x in shifts)
+        layout = Layout.of([summand.mapped(self._bound) for summand in summands])
         data = in_precision(term.data, self.dtype)
         if layout.full and layout.full.indices:
             # An unknown summand has the data's shape, so Dask data fits in memory if that does.

@@ -186,7 +186,7 @@ class SymmetricFactorization(TwoFactorProblem):
             )
 
     def _find_traits(self) -> Iterable[Trait]:
-        return [*super()._find_traits(), Trait.COUPLING]
+        return {*super()._find_traits(), Trait.COUPLING} - {Trait.TERMS, Trait.TIED_BLOCKS}
 
     def coupled(self, weight: float) -> Self:
         """Return this problem with λ fixed; the data is shared.

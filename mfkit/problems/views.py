@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 from mfkit.core.discovery.matching import Trait, View
 from mfkit.core.point import Point
@@ -108,6 +109,78 @@ class Balancing(View):
     balanced: Callable[[Point], Point]
 
     traits = (Trait.BALANCING,)
+
+
+@dataclass(frozen=True)
+class Linearization(View):
+    """The view of a problem's smooth part as a function of all blocks at once.
+
+    That part is the loss plus each block's smooth penalty. Time and memory follow the data's
+    stored entries.
+
+    Parameters
+    ----------
+    gradient : callable
+        It takes a point, and returns the gradient as a `Point`, with zeros at known components.
+    gauss_newton : callable
+        It takes a point, and returns the function that multiplies a direction, also a `Point`, by
+        the Gauss-Newton matrix there.
+    curvature : callable
+        It takes a point, and returns a sparse approximation of that matrix, over the flattened
+        blocks, with which to precondition it.
+    tied : set of int
+        The blocks that a term or a known array ties to others.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> from mfkit.problems import Linearization
+    >>> problem = mfkit.Factorization(np.array([[5.0]]), 1)
+    >>> problem.view(Linearization).gradient(problem.as_point(([[1.0]], [[2.0]]))).values
+    (array([[-6.]]), array([[-3.]]))
+    """
+
+    gradient: Callable[[Point], Point]
+    gauss_newton: Callable[[Point], Callable[[Point], Point]]
+    curvature: Callable[[Point], Any]
+    tied: set[int]
+
+    traits = (Trait.TERMS,)
+
+    @classmethod
+    def of(cls, problem: Any) -> Self | None:
+        if Trait.TERMS not in problem.traits or not hasattr(problem, "_linearized"):
+            return None
+        return cls(
+            partial(_gradient, problem),
+            partial(_gauss_newton, problem),
+            lambda point: problem._linearized(point).curvature(),
+            problem._tied_blocks(),
+        )
+
+
+def _gradient(problem: Any, point: Point) -> Point:
+    total: Point = problem._linearized(point).gradient()
+    for block, x, out in zip(problem.blocks, point.values, total.values, strict=True):
+        out[list(block.pinned)] = 0
+        if block.smooth and not block.fixed:
+            out[block.free] += block.smooth.gradient(block.take(x))
+    return total
+
+
+def _gauss_newton(problem: Any, point: Point) -> Callable[[Point], Point]:
+    linearized = problem._linearized(point)
+
+    def product(direction: Point) -> Point:
+        total: Point = linearized.product(direction)
+        for block, x, move, out in zip(
+            problem.blocks, point.values, direction.values, total.values, strict=True
+        ):
+            if block.smooth and not block.fixed:
+                out[block.free] += block.smooth.hessian_product(block.take(x), block.take(move))
+        return total
+
+    return product
 
 
 @dataclass(frozen=True)

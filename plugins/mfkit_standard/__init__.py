@@ -12,6 +12,7 @@ from mfkit_standard.loops.backtracking import Backtracking
 from mfkit_standard.loops.balance import Balanced
 from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
+from mfkit_standard.loops.joint_step import joint_step
 from mfkit_standard.loops.slack import Slack
 from mfkit_standard.online import Online
 from mfkit_standard.plan import Auto, fastest, fastest_sweep, without_prox
@@ -239,6 +240,7 @@ def mfkit_roles() -> Factories:
     return {
         Role.LINE_SEARCH: Backtracking,
         Role.CODING: coding,
+        Role.JOINT_STEP: joint_step,
         Role.SELECTION: Stepwise,
         Role.STREAMING: Online,
         Role.UPDATE_WITHOUT_PROX: without_prox,

@@ -23,9 +23,11 @@ from mfkit.core import (
     default_solver,
     for_role,
 )
+from mfkit.problems import Linearization
 from mfkit_standard.loops.balance import Balanced
 from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated
+from mfkit_standard.loops.joint import Jointly
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.admm import ADMM
 from mfkit_standard.updates.anls import ANLS
@@ -187,7 +189,9 @@ _ON_TRUE_MODEL: list[_Rule] = [
 def fastest(problem: Problem) -> OuterLoop:
     """Return the standard recipe for a problem."""
     loop: OuterLoop = _decide(_LOOPS, problem)
-    return loop
+    # Sweeps crawl where a heavy term or a known array ties blocks together.
+    tied = Trait.TIED_BLOCKS in problem.traits and problem.view(Linearization)
+    return Jointly(loop) if tied else loop
 
 
 def fastest_sweep(problem: Problem) -> Alternating:
@@ -255,6 +259,8 @@ def _is_mostly_zero(problem: Problem) -> bool:
 @dataclass(frozen=True)
 class Auto(OuterLoop):
     """The solver "auto" as a part: it chooses its recipe once it sees the problem."""
+
+    moves_jointly = True
 
     def check(self, problem: Problem) -> None:
         default_solver(problem).check(problem)

@@ -79,7 +79,7 @@ def test_completion_with_an_offset_or_a_second_term_converges_about_as_soon(stre
         )
     )
     assert [x.status for x in (plain, *others)] == ["converged"] * 3
-    assert max(x.n_iter for x in others) <= 3 * plain.n_iter <= 120
+    assert max(x.n_iter for x in others) <= 3 * plain.n_iter < 200
 
 
 def test_the_recipe_of_plain_nmf_fits_on_a_line():

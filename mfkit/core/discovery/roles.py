@@ -22,6 +22,8 @@ class Role(enum.StrEnum):
     """``() -> Update`` for a block whose regularizer has no exact prox."""
     MANIFOLD_UPDATE = "manifold update"
     """``() -> Update`` that takes Riemannian steps on a block's manifold."""
+    JOINT_STEP = "joint step"
+    """``(problem, point) -> Point`` that is no worse, after a step on all blocks at once."""
     CODING = "coding"
     """``(problem) -> (OuterLoop, bool)``, to find some blocks accurately, given the rest.
     The flag says whether the run may end at the first step that leaves the objective unchanged.

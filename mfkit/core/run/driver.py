@@ -14,9 +14,9 @@ from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.run.result import History, Result, Status
-from mfkit.core.run.stationarity import objective_size, stationarity
+from mfkit.core.run.stationarity import joint_fall, objective_size, stationarity
 from mfkit.support.arrays import epsilon
-from mfkit.support.errors import PartError, call_part
+from mfkit.support.errors import PartError, call_part, warn
 
 #: `tol` applies to the change of the objective over this many iterations.
 WINDOW = 10
@@ -77,6 +77,10 @@ class Run:
             )
         self.best = (start, first)
         self.state: Any = None
+        #: The seconds that callbacks have taken, which the history leaves out.
+        self._excluded = 0.0
+        #: Whether some part has been seen to write to the point that it was given.
+        self._overwrites = False
         #: The relative error below which a fit counts as exact.
         self._exact_error: float = epsilon(start[0].dtype) ** 0.6
         #: What the last check of convergence found.
@@ -92,6 +96,16 @@ class Run:
             status = self._iterate(budget, tol, list(callbacks))
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
+        first, *later = (record[0] for record in self.records)
+        rose = (
+            len(later) >= WINDOW
+            and min(later) > first + 1e-3 * abs(first) + self.best[1].resolution
+        )
+        if rose and self.best[0] is self.start and self.solver.settled(self.state):
+            warn(
+                f"{self.solver!r} never got below the start's objective, so the result is the "
+                "start. Its steps may be too long."
+            )
         return self.result(status)
 
     def result(self, status: Status) -> Result:
@@ -123,17 +137,19 @@ class Run:
         while (n_iter := len(self.records)) <= budget.max_iter:
             if time.perf_counter() - self.began >= budget.max_time:
                 return Status.MAX_TIME
-            point = call_part(solver, solver.step, problem, point, state)
-            point = problem.restored(point) if isinstance(point, Point) else point
-            now = self._evaluate(point, solver)
+            point, kept = self._step(point, n_iter)
+            now = self._evaluate(kept, solver)
             if not math.isfinite(now.objective):
+                self._blame_for_nan(kept)
                 return Status.DIVERGED
-            record = (now.objective, now.relative_error, time.perf_counter() - self.began)
+            clock = time.perf_counter()
+            record = (now.objective, now.relative_error, clock - self.began - self._excluded)
             self.records.append(record)
             if now.objective <= self.best[1].objective:
-                self.best = (point, now)
-            if any(callback(State(n_iter, *record, self, point)) for callback in callbacks):
+                self.best = (kept, now)
+            if any(callback(State(n_iter, *record, self, kept)) for callback in callbacks):
                 return Status.CALLBACK
+            self._excluded += time.perf_counter() - clock if callbacks else 0.0
             if tol > 0 and self._fits_zero_data():
                 self._stationarity = 0.0
                 return Status.CONVERGED
@@ -143,8 +159,32 @@ class Run:
                 if status := self._check_convergence(tol):
                     return status
                 # A nonmonotone solver may have come to rest above its best point.
-                point, next_check = self.best[0], n_iter + WINDOW
+                point, next_check = self._own(self.best[0]), n_iter + WINDOW
         return Status.MAX_ITER
+
+    def _step(self, point: Point, n_iter: int) -> tuple[Point, Point]:
+        """Return the solver's next point, and that point in a form which is safe to keep."""
+        # A part that writes in place is likely to do so all the time, so look only now and then.
+        looks = not self._overwrites and n_iter & (n_iter - 1) == 0
+        sums = _checksums(point) if looks else None
+        new = call_part(self.solver, self.solver.step, self.problem, point, self.state)
+        if not isinstance(new, Point):
+            return new, new
+        if looks and not np.array_equal(sums, _checksums(point)):  # type: ignore[arg-type]
+            self._overwrites = True
+            self.best = self.best[0], self.best[1]._replace(objective=math.inf)  # it may be spoilt
+        new = self.problem.restored(Point(new.values) if self._overwrites else new)
+        return new, self._own(new)
+
+    def _own(self, point: Point) -> Point:
+        return Point(x.copy() for x in point.values) if self._overwrites else point
+
+    def _blame_for_nan(self, point: Point) -> None:
+        """Raise if the solver has returned NaN although the run was not blowing up."""
+        calm = abs(self.records[-1][0]) <= 1e3 * abs(self.records[0][0])
+        for block, x in zip(self.problem.blocks, point.values, strict=True):
+            if calm and isinstance(x, np.ndarray) and np.isnan(x).any() and not np.isinf(x).any():
+                raise PartError(f"{self.solver!r} returned NaN on block {block.name!r}.")
 
     def _fits_zero_data(self) -> bool:
         """Say whether the data is all zero, and the objective is negligible beside the start's.
@@ -161,10 +201,18 @@ class Run:
         """Return the status of a run whose objective is flat, or None if it should go on."""
         point, now = self.best
         gain = self._checked_objective - now.objective
-        self._checked_objective, self._stationarity = (
-            now.objective,
-            stationarity(self.problem, point, tol),
-        )
+        self._checked_objective = now.objective
+        self._stationarity = stationarity(self.problem, point, tol)
+        follows = self.solver.moves_jointly
+        if (
+            follows or self._stationarity <= tol
+        ) and not now.relative_error <= self._exact_error**1.5:
+            fall, moved = joint_fall(self.problem, point)
+            self._stationarity = max(self._stationarity, fall)
+            if fall > tol and follows:
+                self.best = moved, self.problem.evaluate(moved)
+                self.records[-1] = (*self.best[1][:2], self.records[-1][2])
+                return None
         if not self._stationarity > tol:  # it is NaN where the problem has no block models
             return Status.CONVERGED
         plain_gain = self._stationarity * objective_size(self.problem, self.problem.gathered(point))
@@ -198,3 +246,7 @@ class Run:
                         "regularizer's value must accept what its prox returns."
                     )
         return evaluation
+
+
+def _checksums(point: Point) -> list[float]:
+    return [float(x.sum()) for x in point.values if isinstance(x, np.ndarray)]

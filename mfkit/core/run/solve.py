@@ -12,6 +12,7 @@ from mfkit.core.discovery.matching import check_requirements, missing_traits
 from mfkit.core.initializer import Initializer
 from mfkit.core.outer_loop import Budget, OuterLoop
 from mfkit.core.problem import Problem
+from mfkit.core.randomness import seeded
 from mfkit.core.run.driver import Run, State
 from mfkit.core.run.progress import progress_bar
 from mfkit.core.run.result import Result
@@ -48,7 +49,9 @@ def solve(
         The start: a name from ``available("initializers")``, the factors, or an earlier result. It
         is copied, and projected if it is not feasible. None lets the problem choose.
     seed : int or numpy.random.Generator, default=None
-        The same seed gives the same factors, bit for bit at a given number of threads.
+        The same seed gives the same factors, bit for bit at a given number of threads. It seeds the
+        start and any randomized part. With None the start is random, and the parts' draws are
+        fixed.
     max_iter : int, default=None
         The most iterations. None means 1000, or no limit if `max_time` is given.
     max_time : float, default=None
@@ -92,7 +95,10 @@ def solve(
     with sharded_threads(), progress_bar(progress, budget.max_iter) as show:
         start = problem.start(_starting_values(problem, init, random), random)
         keep_freed_memory(2**22 + 4 * sum(x.nbytes for x in start.values))
-        return Run(problem, loop, start, began).drive(budget, tol, filter(None, [show, callback]))
+        with seeded(None if seed is None else random):
+            return Run(problem, loop, start, began).drive(
+                budget, tol, filter(None, [show, callback])
+            )
 
 
 def _budget(max_iter: int | None, max_time: float | None) -> Budget:

@@ -54,6 +54,18 @@ def stationarity(problem: Problem, point: Point, tol: float) -> float:
     return total / max(size, total) if total else 0.0
 
 
+def joint_fall(problem: Problem, point: Point) -> tuple[float, Point]:
+    """Return the relative fall of the objective under a step on all blocks, and where it leads."""
+    if Trait.TIED_BLOCKS not in problem.traits:
+        return 0.0, point
+    moved = for_role(Role.JOINT_STEP)(problem, point)
+    before, after = problem.evaluate(point), problem.evaluate(moved)
+    fall = before.objective - after.objective
+    if not fall > 4 * (before.resolution + after.resolution):
+        return 0.0, point
+    return fall / max(objective_size(problem, point), fall), moved
+
+
 def _rounding_fall(model: Model, x: Array) -> float:
     """Return the most that a step can gain if it moves `x` by only its rounding error.
 

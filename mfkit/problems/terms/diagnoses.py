@@ -8,6 +8,8 @@ import numpy as np
 
 from mfkit.core import Array, Block, Point, Problem
 from mfkit.problems.terms.axes import Components, Place
+from mfkit.problems.terms.operands import Known
+from mfkit.problems.terms.term import Term
 from mfkit.problems.views import Bilinear
 from mfkit.support.errors import Topic, warn
 
@@ -120,3 +122,25 @@ def _would_return(problem: Problem, group: Components, start: Point, best: Point
             moved = place.of({place.index: block.fill(block.project(step))})
             returning.append(~living & moved.any(axis=1))
     return np.asarray(np.any(returning, axis=0))
+
+
+def warn_of_single_precision(terms: Sequence[Term]) -> None:
+    """Warn of known arrays and of weights under which float32 cannot hold the answer."""
+    cure = "which float32 cannot resolve. Pass the data as float64"
+    lightest = min(term.weight * term.data.largest_weight for term in terms if term.has_data)
+    for term in terms:
+        if not term.has_data and term.weight > 1e6 * lightest > 0:
+            return warn(
+                f"{term.model} has {term.weight / lightest:.2g} times the data's weight, {cure}."
+            )
+        monomials = (each for summand in term.model.summands for each in summand.monomials())
+        for known in (x for each in monomials if each.unknowns() for x in each.operands):
+            if isinstance(known, Known) and not known.sparse:
+                lines = known.matrix if known.shape[0] < known.shape[1] else known.matrix.T
+                spreads = lines.std(axis=1, dtype=float)
+                if ((np.ptp(lines, axis=1) > 0) & (np.abs(lines[:, 0]) > 300 * spreads)).any():
+                    return warn(
+                        f"a known array in {term.model} varies little beside its distance from "
+                        f"zero, {cure}, or centre the array."
+                    )
+    return None

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +58,7 @@ class FittedTerm:
             return sum(sparse[1:], sparse[0]).tocsr()
         return self.layout.sides[2].value(Point([]))
 
-    def _fit_at(self, point: Point) -> Fit:
+    def fit_at(self, point: Point) -> Fit:
         """Return the fit of ``left.T @ right``. Its loss adds the full side to each prediction."""
         if (full := self.layout.full) is None:
             return self.fit
@@ -74,7 +75,7 @@ class FittedTerm:
     def _measure(self, point: Point) -> Evaluation:
         if self.layout.left is None:
             return self.fit.evaluation(*self._whole.totals(self.layout.sides[2].value(point)))
-        return self._fit_at(point).measure(self.layout.pair(point))
+        return self.fit_at(point).measure(self.layout.pair(point))
 
     def model(self, point: Point, index: int) -> Model:
         """Return the loss, without `weight`, as a function of the block `index`."""
@@ -86,11 +87,53 @@ class FittedTerm:
         """Return the loss as a function of the block `index` within the side `number` alone."""
         side = self.layout.sides[number]
         if number < 2:
-            base = self._fit_at(point).model(self.layout.pair(point), number)
+            base = self.fit_at(point).model(self.layout.pair(point), number)
         else:
             pair = self.layout.pair(point) if self.layout.left else None
             base = WholeModel(self._whole, pair[0].T @ pair[1] if pair else 0.0, side.value(point))
         return block_model(base, side, point, index, narrow=number < 2)
+
+    def entry_curvatures(self, point: Point) -> Array:
+        """Return the weighted second derivative of each entry's loss, raised to at least 0."""
+        whole = self._whole
+        return np.maximum(whole.weighted(whole.loss.second_derivative, self.layout.value(point)), 0)
+
+    def side_gradients(self, point: Point) -> Sequence[Array]:
+        """Return the gradient by each side, accurately even if components cancel each other."""
+        if self.layout.full and self.layout.full.indices:
+            whole = self._whole
+            return self._to_sides(
+                point, whole.weighted(whole.loss.derivative, self.layout.value(point))
+            )
+        pair, fit, gradients = self.layout.pair(point), self.fit_at(point), []
+        for side in (0, 1):
+            basis, mixing = np.linalg.qr(pair[1 - side].T)
+            own, other = mixing @ pair[side], np.ascontiguousarray(basis.T)
+            model = fit.model(Point([other, own] if side else [own, other]), side)
+            gradients.append(mixing.T @ model.gradient(own))
+        return gradients
+
+    def _to_sides(self, point: Point, entries: Array) -> Sequence[Array]:
+        """Apply the chain rule, from the entries of the prediction to each side."""
+        if self.layout.left is None:
+            return [entries] * 3
+        left, right = self.layout.pair(point).values
+        return right @ entries.T, left @ entries, entries
+
+    def gauss_newton(self, point: Point, moves: Mapping[int, Array]) -> Sequence[Array]:
+        """Return the Gauss-Newton matrix of the sides times their `moves`, side by side."""
+        if not (self.layout.full and self.layout.full.indices):
+            return self.fit_at(point).gauss_newton(
+                self.layout.pair(point), Point([moves[0], moves[1]])
+            )
+        curvatures = point.remember(
+            None, (self, "curvatures"), lambda: self.entry_curvatures(point)
+        )
+        change = moves[2]
+        if self.layout.left:
+            left, right = self.layout.pair(point).values
+            change = change + moves[0].T @ right + left.T @ moves[1]
+        return self._to_sides(point, curvatures * change)
 
     def block_traits(self, index: int) -> frozenset[Trait]:
         """Say which kind of Gram matrices the block model of the block `index` has."""

@@ -30,6 +30,7 @@ from mfkit.problems.terms import diagnoses
 from mfkit.problems.terms.axes import Axes, Components
 from mfkit.problems.terms.balance import balancing_steps
 from mfkit.problems.terms.fitted import FittedTerm
+from mfkit.problems.terms.linearization import Linearized, tied_blocks
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
 from mfkit.support.options import withdraw_shortcuts
@@ -166,6 +167,20 @@ class TermsProblem(PickledByArguments, Problem):
             yield Trait.PRODUCTS
         if self._balance:
             yield Trait.BALANCING
+        if self._follows_terms and all(term.fit.follows_loss for term in self.terms):
+            yield Trait.TERMS
+            if self._tied_blocks():
+                yield Trait.TIED_BLOCKS
+
+    def _tied_blocks(self) -> set[int]:
+        found = tied_blocks(self.terms)
+        for term in self.terms:  # several known components are a known array too
+            if any(len(self.blocks[index].pinned) > 1 for index in term.layout.sides_of):
+                found.update(term.layout.sides_of)
+        return {index for index in found if not self.blocks[index].fixed}
+
+    def _linearized(self, point: Point) -> Linearized:
+        return Linearized(self.terms, point)
 
     def _has_power_law(self, term: FittedTerm) -> bool:
         fit = term.fit

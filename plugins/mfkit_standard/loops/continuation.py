@@ -15,6 +15,7 @@ from mfkit.core import (
     Wrapper,
     check_count,
     check_number,
+    random_generator,
     resolve,
 )
 from mfkit_standard.loops.exchange import exchanged, suits_exchanges
@@ -41,8 +42,7 @@ class _State:
     best: Point | None = None
     count: int = 0
     began: float = field(default_factory=time.perf_counter)
-    # The seed is fixed, so that a start decides the whole run.
-    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    random: np.random.Generator = field(default_factory=random_generator)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,7 +1,6 @@
 """HALS: minimise over one component at a time."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from mfkit.core import (
     check_number,
     inner,
     map_shards,
+    random_generator,
     split,
 )
 from mfkit_standard.kernels import _column_kernels, _sweep
@@ -97,28 +97,33 @@ class HALS(Update):
         return block.regularizer.separates("component") and block.regularizer.has_prox
 
     def init(self, problem: Problem, block: Block) -> "Sweeps":
-        if self.sweeps != "auto":
-            return self._sweeps(self.sweeps)
-        (rank, length), cost = block.shape, problem.model_cost(problem.index_of(block))
-        return self._sweeps(min(max(int(cost + _OVERHEAD) // (rank**2 * length), 5), 30))
+        (rank, length), affordable = block.shape, 5
+        if self.sweeps == "auto":
+            cost = problem.model_cost(problem.index_of(block))
+            affordable = min(max(int(cost + _OVERHEAD) // (rank**2 * length), 5), 30)
+        return self._sweeps(rank, affordable)
 
-    def _sweeps(self, affordable: int) -> "Sweeps":
+    def _sweeps(self, rank: int, affordable: int) -> "Sweeps":
         count = affordable if self.sweeps == "auto" else self.sweeps
-        return Sweeps(count, self.enough, self.shuffle, self.relaxation)
+        orders = np.tile(np.arange(rank, dtype=np.uintp), (count, 1))
+        if self.shuffle:
+            orders = random_generator().permuted(orders, axis=1)
+        return Sweeps(orders, self.enough, self.relaxation)
 
-    def fused(self, state: Any) -> "Sweeps":
-        return state if isinstance(state, Sweeps) else self._sweeps(5)
+    def fused(self, state: Any) -> Any:
+        return state
 
     def apply(self, model: Model, block: Block, x: Array, state: Any) -> Array:
-        return HALS.fused(self, state).run(model, block, x)
+        suits = isinstance(state, Sweeps) and state.orders.shape[1] == len(x)
+        return (state if suits else self._sweeps(len(x), 5)).run(model, block, x)
 
 
 class Sweeps(NamedTuple):
     """The options of `HALS` on one block, with the number of sweeps settled."""
 
-    sweeps: int
+    #: The components in the order of each sweep, a row for each.
+    orders: Array
     enough: float
-    shuffle: bool
     relaxation: float
 
     def run(self, model: Model, block: Block, x: Array) -> Array:
@@ -128,7 +133,7 @@ class Sweeps(NamedTuple):
             arrays = model.left, model.right, curvatures(model.left), curvatures(model.right)
             entrywise = form._replace(keep=x.size)
             _column_kernels.sweep_entries(
-                *arrays, model.proximal_weight, model.gradient(x), out, entrywise, self.sweeps
+                *arrays, model.proximal_weight, model.gradient(x), out, entrywise, len(self.orders)
             )
             return out
         if form:
@@ -140,7 +145,7 @@ class Sweeps(NamedTuple):
 
     def _compiled(self, model: QuadraticModel, block: Block, x: Array) -> Array:
         """Run the sweeps in the kernel that suits the Gram matrices and the regularizer."""
-        rank, length = x.shape
+        length = x.shape[1]
         out, width = np.empty(x.shape, x.dtype), lanes(TILE_BYTES // x.itemsize)
         gram, diagonal, form, orders, enough = rule_of(self, model.gram, block)
         cross, x = np.ascontiguousarray(model.cross), np.ascontiguousarray(x)
@@ -150,7 +155,7 @@ class Sweeps(NamedTuple):
         elif form.keep is not None and form.keep < length:  # the limit ties all columns together
             _sweep.sweep_keeping(*arguments, width)
         else:
-            edges = split(length, (2 * rank * self.sweeps + 64) * x.size)
+            edges = split(length, (2 * self.orders.size + 64) * x.size)
             map_shards(
                 lambda start, stop: _sweep.sweep_tiles(*arguments, width, start, stop), edges
             )
@@ -161,7 +166,7 @@ class Sweeps(NamedTuple):
         x, first = x.copy(), 0.0
         # A prox takes one step length for all columns, so use the largest of their curvatures.
         diagonal = np.atleast_2d(_relaxed_curvatures(self, model.gram, block)).max(axis=0).tolist()
-        for sweep, order in enumerate(_orders(len(x), self.sweeps, self.shuffle).tolist()):
+        for sweep, order in enumerate(self.orders.tolist()):
             moved = 0.0
             for k in order:
                 row, curvature = slice(k, k + 1), diagonal[k]
@@ -180,21 +185,13 @@ def rule_of(update: Sweeps, gram: Array, block: Block) -> _sweep.Rule:
     """Return what the compiled sweeps need to know, for a block that has a closed form."""
     assert block.closed_form is not None
     form = block.closed_form._replace(keep=block.closed_form.keep or block.shape[1])
-    orders = _orders(gram.shape[-1], update.sweeps, update.shuffle)
     diagonal = _relaxed_curvatures(update, gram, block)
-    return _sweep.Rule(gram, diagonal, form, orders, update.enough**2)
+    return _sweep.Rule(gram, diagonal, form, update.orders, update.enough**2)
 
 
 def _relaxed_curvatures(update: Sweeps, gram: Array, block: Block) -> Array:
     """Return the curvatures divided by the relaxation, which lengthens the steps that much."""
     return curvatures(gram) / (update.relaxation if block.regularizer.convex else 1.0)
-
-
-@lru_cache(maxsize=32)
-def _orders(rank: int, sweeps: int, shuffle: bool) -> Array:
-    """Return the components in the order of each sweep, a row for each."""
-    orders = np.tile(np.arange(rank, dtype=np.uintp), (sweeps, 1))
-    return np.random.default_rng(0).permuted(orders, axis=1) if shuffle else orders
 
 
 def curvatures(gram: Array) -> Array:

@@ -192,9 +192,8 @@ def outcome(seed):
     try:
         problem = build()
         result = mfkit.solve(problem, solver, seed=seed, max_iter=300, callback=steps.append)
-    except (UnsupportedError, InfeasibleError) as error:
+    except InfeasibleError if solver == "auto" else (UnsupportedError, InfeasibleError):  # noqa: B030
         assert not steps
-        assert solver != "auto" or isinstance(error, InfeasibleError)
         return "refused"
     blocks = list(problem.unpack(result.factors))
     assert max(map(violation, atoms, blocks)) < 1e-7

@@ -84,7 +84,9 @@ def test_exchanges_are_only_for_blocks_that_a_small_linear_solve_refits(
 ):
     calls = []
     monkeypatch.setattr(exchange, "exchange", lambda *arguments: calls.append(arguments))
-    result = mfkit.solve(nmf(planted(), rank, left=left), seed=0, max_iter=30)
+    result = mfkit.solve(
+        nmf(planted(), rank, left=left, right=NonNegative() + L2(0.1)), seed=0, max_iter=30
+    )
     assert bool(calls) == expected
     assert np.isfinite(left.value(result.factors.left.T))
 
