@@ -128,8 +128,6 @@ class Linearization(View):
     curvature : callable
         It takes a point, and returns a sparse approximation of that matrix, over the flattened
         blocks, with which to precondition it.
-    tied : set of int
-        The blocks that a term or a known array ties to others.
 
     Examples
     --------
@@ -143,7 +141,6 @@ class Linearization(View):
     gradient: Callable[[Point], Point]
     gauss_newton: Callable[[Point], Callable[[Point], Point]]
     curvature: Callable[[Point], Any]
-    tied: set[int]
 
     traits = (Trait.TERMS,)
 
@@ -155,7 +152,6 @@ class Linearization(View):
             partial(_gradient, problem),
             partial(_gauss_newton, problem),
             lambda point: problem._linearized(point).curvature(),
-            problem._tied_blocks(),
         )
 
 

@@ -12,6 +12,7 @@ from mfkit_standard.loops.backtracking import Backtracking
 from mfkit_standard.loops.balance import Balanced
 from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
+from mfkit_standard.loops.joint import GaussNewton
 from mfkit_standard.loops.joint_step import joint_step
 from mfkit_standard.loops.slack import Slack
 from mfkit_standard.online import Online
@@ -44,6 +45,7 @@ __all__ = [
     "Balanced",
     "Continuation",
     "Extrapolated",
+    "GaussNewton",
     "GreedyCoordinates",
     "ListedConjugateGradient",
     "ManifoldProxGradient",
@@ -227,7 +229,14 @@ def mfkit_outer_loops() -> Factories:
 
 @hookimpl
 def mfkit_solvers() -> Factories:
-    return {"anls": anls, "auto": Auto, "gcd": gcd, "hals": hals, "mu": mu}
+    return {
+        "anls": anls,
+        "auto": Auto,
+        "gauss-newton": GaussNewton,
+        "gcd": gcd,
+        "hals": hals,
+        "mu": mu,
+    }
 
 
 @hookimpl

@@ -26,7 +26,7 @@ KINDS = {
     "solvers": "solver",
 }
 # Names that mfkit took after third parties could have registered them. Theirs take precedence.
-_LATER_NAMES = {"auto"}
+_LATER_NAMES = {"auto", "gauss-newton"}
 _INSTALLED = "Check that mfkit is installed: its own plugins are found through entry points."
 
 

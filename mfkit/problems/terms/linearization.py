@@ -12,7 +12,7 @@ from mfkit.core.models.model import Model, QuadraticModel
 from mfkit.core.point import Point
 from mfkit.problems.terms.block_models import linear_map
 from mfkit.problems.terms.fitted import FittedTerm
-from mfkit.problems.terms.operands import Diagonal, Known, Operator
+from mfkit.problems.terms.operands import Diagonal, Operator
 from mfkit.support.arrays import Array, epsilon
 
 # If a side's Gram matrices hold more numbers than this, they are cut down to their diagonals and
@@ -20,20 +20,6 @@ from mfkit.support.arrays import Array, epsilon
 _MOST_WHOLE = 3e5
 # A side that would take more numbers or multiply-adds than these to assemble gives only a diagonal.
 _MOST_NUMBERS, _MOST_WORK = 2e7, 4e8
-
-
-def tied_blocks(terms: Sequence[FittedTerm]) -> set[int]:
-    """Return the blocks that share a side with another one, or have a known array beside them.
-
-    Only these can make a valley that steps on one block do not follow.
-    """
-    found = set()
-    for layout in (term.layout for term in terms):
-        found |= {i for side in layout.sides.values() if side.indices[1:] for i in side.indices}
-        for monomial in layout.monomials:
-            if any(isinstance(operand, Known) for operand in monomial.operands):
-                found.update(monomial.unknowns())
-    return found
 
 
 class Linearized:

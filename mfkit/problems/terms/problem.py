@@ -30,7 +30,7 @@ from mfkit.problems.terms import diagnoses
 from mfkit.problems.terms.axes import Axes, Components
 from mfkit.problems.terms.balance import balancing_steps
 from mfkit.problems.terms.fitted import FittedTerm
-from mfkit.problems.terms.linearization import Linearized, tied_blocks
+from mfkit.problems.terms.linearization import Linearized
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
 from mfkit.support.options import withdraw_shortcuts
@@ -169,15 +169,22 @@ class TermsProblem(PickledByArguments, Problem):
             yield Trait.BALANCING
         if self._follows_terms and all(term.fit.follows_loss for term in self.terms):
             yield Trait.TERMS
-            if self._tied_blocks():
+            if any(map(self._ties_blocks, self.terms)):
                 yield Trait.TIED_BLOCKS
 
-    def _tied_blocks(self) -> set[int]:
-        found = tied_blocks(self.terms)
-        for term in self.terms:  # several known components are a known array too
-            if any(len(self.blocks[index].pinned) > 1 for index in term.layout.sides_of):
-                found.update(term.layout.sides_of)
-        return {index for index in found if not self.blocks[index].fixed}
+    def _ties_blocks(self, term: FittedTerm) -> bool:
+        """Say whether a term can have a valley that steps on one block at a time do not follow."""
+        operands = (
+            operand
+            for each in term.layout.monomials
+            if each.unknowns()
+            for operand in each.operands
+        )
+        return (
+            any(side.indices[1:] for side in term.layout.sides.values())
+            or any(isinstance(operand, Known) for operand in operands)
+            or any(len(self.blocks[index].pinned) > 1 for index in term.layout.sides_of)
+        )
 
     def _linearized(self, point: Point) -> Linearized:
         return Linearized(self.terms, point)

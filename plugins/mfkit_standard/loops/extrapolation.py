@@ -168,12 +168,12 @@ class _PushedSteps:
         return self._loop.sweep(problem, self._ahead, self._inner, adjust=push)
 
     def keep(self, problem: Problem, point: Point, weight: float) -> None:
-        pushed = {
+        ahead = {
             index: _push(block, point[index], self._plain[index], weight)
             for index, block in enumerate(problem.blocks)
             if index not in self._unpushed and not block.fixed
         }
-        self._ahead = point.replace_many(pushed)
+        self._ahead = point.replace_many(ahead)
         self._plain = tuple(self._unpushed.get(index, x) for index, x in enumerate(point.values))
 
     def take_back(self, point: Point) -> None:
@@ -224,18 +224,20 @@ class Momentum(Wrapper):
         if point is not state.returned:  # a wrapper has changed the point, so start again
             state.length = 0.0
         weight = state.length / (state.length + 3)
-        ahead = point.replace_many(
-            {
-                index: _push(block, point[index], state.previous[index], weight)
-                for index, block in enumerate(problem.blocks)
-                if weight and not block.fixed
-            }
-        )
+        ahead = pushed(problem, point, state.previous, weight) if weight else point
         new = self.loop.step(problem, ahead, state.inner)
         fell = problem.evaluate(new).objective <= problem.evaluate(point).objective
         state.previous, state.length = point, state.length + 1 if fell else state.length / 2
         state.returned = new
         return new
+
+
+def pushed(problem: Problem, point: Point, previous: Point, weight: float) -> Point:
+    """Return `point` with each block pushed further away from `previous`."""
+    moving = ((index, block) for index, block in enumerate(problem.blocks) if not block.fixed)
+    return point.replace_many(
+        {i: _push(block, point[i], previous[i], weight) for i, block in moving}
+    )
 
 
 def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:

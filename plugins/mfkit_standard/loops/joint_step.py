@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from mfkit.core import Array, Block, Point, Problem
+from mfkit.core import Array, Block, Point, Problem, norm
 from mfkit.problems import Linearization
 
 # Conjugate gradients end after this many steps, or once a step adds this share of their gain.
 _MOST_STEPS, _ENOUGH = 25, 0.003
 # How often the step is found again, with other entries held at their bounds.
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 8
 
 
 class _Freedom(NamedTuple):
@@ -25,16 +27,29 @@ class _Freedom(NamedTuple):
     high: Array
 
 
-def joint_step(problem: Problem, point: Point, damping: float = 0.05) -> Point:
-    """Return a point with a lower objective, or `point` itself if the step finds none.
+@dataclass
+class JointSteps:
+    """Steps that minimise the Gauss-Newton model, mixed with a share of its preconditioner.
 
-    The step minimises the Gauss-Newton model, mixed with the share `damping` of its preconditioner.
-    Where the model is linear in the blocks the two agree, so the step is then Newton's.
+    That share, `damping`, adapts as in the method of Levenberg and Marquardt. Where the model is
+    linear in the blocks the two matrices agree, so the step is then Newton's.
     """
-    if problem.view(Linearization) is None:
-        return point
-    with np.errstate(all="ignore"):  # a trial that overflows gains nothing
-        return _Step(problem, point, damping).taken()
+
+    damping: float = 0.02
+
+    def __call__(self, problem: Problem, point: Point) -> Point:
+        """Return a point with a lower objective, or `point` itself if the step finds none."""
+        if problem.view(Linearization) is None:
+            return point
+        with np.errstate(all="ignore"):  # a trial that overflows gains nothing
+            new, as_predicted = _Step(problem, point, self.damping).taken()
+        self.damping = max(self.damping / 3, 1e-7) if as_predicted else min(5 * self.damping, 1.0)
+        return new
+
+
+def joint_step(problem: Problem, point: Point) -> Point:
+    """Take one of the `JointSteps`."""
+    return JointSteps()(problem, point)
 
 
 class _Step:
@@ -44,10 +59,8 @@ class _Step:
         self.problem, self.point, self.damping = problem, point, damping
         view = Linearization.required(problem)
         slopes, self._product = view.gradient(point), view.gauss_newton(point)
-        each = (
-            _freedom(problem, point, index, slopes[index], index in view.tied)
-            for index in range(len(problem.blocks))
-        )
+        found = (_freedom(problem, point, index, x) for index, x in enumerate(slopes.values))
+        each, self._tangents = zip(*found, strict=True)
         self.slope, self.ridge, self.low, self.high = map(_flat, zip(*each, strict=True))
         smooth = [
             np.full(b.shape, (b.smooth and b.smooth.lipschitz) or 0.0) for b in problem.blocks
@@ -55,35 +68,43 @@ class _Step:
         self.curvature = view.curvature(point) + scipy.sparse.diags_array(
             self.ridge + _flat(smooth)
         )
+        stuck = ~(self.curvature.diagonal() > 0)
+        self.low[stuck] = self.high[stuck] = 0
         self._cuts = np.cumsum([x.size for x in point.values])[:-1]
 
-    def taken(self) -> Point:
-        """Find the entries that end at a bound by exchanges (a primal-dual active set method)."""
-        start, best = self.problem.evaluate(self.point).objective, self.point
-        step, slope, stuck = 0 * self.slope, self.slope, ~(self.curvature.diagonal() > 0)
-        low, high = np.where(stuck, 0, self.low), np.where(stuck, 0, self.high)
-        held = np.zeros(len(step), bool)
-        for _ in range(_MOST_ROUNDS):
-            at_bound = (step <= low) & (~held | (slope >= 0)) | (step >= high) & (
-                ~held | (slope <= 0)
-            )
-            if not step.any():
-                at_bound = (low == 0) & (slope >= 0) | (high == 0) & (slope <= 0)
-            held = at_bound | (low == high)
-            step, slope = self._minimum(np.where(held, np.clip(step, low, high), 0), ~held)
-            best = self._better(best, self._moved(np.clip(step, low, high)))
-            gain = start - self.problem.evaluate(best).objective
-            if gain > -(self.slope + slope) @ step / 4:  # half of what the model predicts
-                return best
-            if np.array_equal(step, np.clip(step, low, high)):
-                break
-        for length in 0.4 ** np.arange(1, 8):
-            before, best = best, self._better(best, self._moved(np.clip(length * step, low, high)))
-            if before is best is not self.point:
-                break
-        return best
+    def taken(self) -> tuple[Point, bool]:
+        """Return the best point found, and whether it gains half of what the model predicts.
 
-    def _better(self, best: Point, trial: Point) -> Point:
+        The entries that end at a bound are found by exchanges: a primal-dual active set method.
+        """
+        start, best, steps = self.problem.evaluate(self.point).objective, self.point, []
+        held = (self.low == 0) & (self.slope >= 0) | (self.high == 0) & (self.slope <= 0)
+        step = np.zeros(len(held))
+        for _ in range(_MOST_ROUNDS):
+            step, slope = self._minimum(np.where(held, self._within(step), 0), ~held)
+            best, predicted = self._better(best, step), -(self.slope + slope) @ step / 2
+            if start - self.problem.evaluate(best).objective > predicted / 2 > 0:
+                return best, True
+            steps = [*steps[:1], step]
+            outward = (step <= self.low) & (slope >= 0) | (step >= self.high) & (slope <= 0)
+            before, held = held, np.where(held, outward, step != self._within(step))
+            if np.array_equal(before, held):
+                break
+        for step in steps:
+            found = self.point
+            for length in 0.4 ** np.arange(1, 10):
+                shorter = self._better(found, length * step)
+                if shorter is found is not self.point:
+                    break
+                found = shorter
+            best = min(best, found, key=lambda each: self.problem.evaluate(each).objective)
+        return best, False
+
+    def _within(self, step: Array) -> Array:
+        return np.asarray(np.clip(step, self.low, self.high))
+
+    def _better(self, best: Point, step: Array) -> Point:
+        trial = self._moved(self._within(step))
         old, new = (self.problem.evaluate(each) for each in (best, trial))
         return trial if new.objective < old.objective else best
 
@@ -100,6 +121,17 @@ class _Step:
                 moved[index] = block.fill(block.project(block.take(self.point[index] + move)))
         return self.point.replace_many(moved)
 
+    def _along_faces(self, flat: Array) -> Array:
+        """Overwrite each block's part of a vector with its projection onto the block's face."""
+        for block, tangent, part in zip(
+            self.problem.blocks, self._tangents, np.split(flat, self._cuts), strict=True
+        ):
+            if tangent:
+                part.reshape(block.shape)[block.free] = tangent(
+                    block.take(part.reshape(block.shape))
+                )
+        return flat
+
     def _times(self, direction: Array) -> Array:
         exact = _flat(self._product(Point(self._blocks(direction))).values) + self.ridge * direction
         return np.asarray((1 - self.damping) * exact + self.damping * (self.curvature @ direction))
@@ -109,7 +141,7 @@ class _Step:
         slope = self.slope + self._times(step) if step.any() else self.slope
         solve, direction, size, total = _solver(self.curvature, free), 0 * step, math.inf, 0.0
         for _ in range(_MOST_STEPS):
-            descent = -solve(slope)
+            descent = -free.astype(int) * self._along_faces(solve(self._along_faces(slope * free)))
             before, size = size, -float(slope @ descent)
             direction = descent + size / before * direction
             if not size > 0 or not (curvature := direction @ (image := self._times(direction))) > 0:
@@ -131,19 +163,22 @@ def _flat(arrays: Any) -> Array:
 
 def _solver(matrix: Any, free: Array) -> Callable[[Array], Array]:
     """Return the function that solves with the `free` rows and columns of a sparse matrix."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
     from scipy.sparse.linalg import spilu  # slow to import
 
-    # The entries that are coupled to others are factorized, and the rest are only divided.
-    diagonal, coupled = matrix.diagonal(), np.flatnonzero(free & (np.diff(matrix.indptr) > 1))
-    inverse, scales = np.where(free, 1 / diagonal, 0), diagonal[coupled] ** -0.5
-    scaled = matrix[coupled][:, coupled] * scales * scales[:, None]
-    scaled = (scaled + 4e-15 * scipy.sparse.eye_array(len(coupled))).tocsc()
-    try:  # it is exact, unless the factors would fill in too much
-        lu = (
-            spilu(scaled, 0, 20, permc_spec="COLAMD", diag_pivot_thresh=0) if len(coupled) else None
-        )
-    except RuntimeError:  # it is singular even so
-        lu = None
+    # Only entries that are coupled to others are factorized: those with few neighbours first, in a
+    # narrow band, and then the few that touch most others, as a covariate's coefficients do.
+    counts, diagonal, lu = np.diff(matrix.indptr), matrix.diagonal(), None
+    coupled, inverse = np.flatnonzero(free & (counts > 1)), np.where(free, 1 / diagonal, 0)
+    if len(coupled):
+        is_hub = counts[coupled] > 10 * np.median(counts[coupled])
+        band = coupled[~is_hub]
+        coupled = np.r_[band[reverse_cuthill_mckee(matrix[band][:, band], True)], coupled[is_hub]]
+        scales = diagonal[coupled] ** -0.5
+        scaled = matrix[coupled][:, coupled] * scales * scales[:, None]
+        scaled = (scaled + 4e-15 * scipy.sparse.eye_array(len(coupled))).tocsc()
+        with suppress(RuntimeError):  # it is exact, unless the factors would fill in too much
+            lu = spilu(scaled, 0, 20, permc_spec="NATURAL", diag_pivot_thresh=0)
 
     def solve(slope: Array) -> Array:
         solution: Array = inverse * slope
@@ -154,25 +189,36 @@ def _solver(matrix: Any, free: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def _freedom(problem: Problem, point: Point, index: int, gradient: Array, tied: bool) -> _Freedom:
-    """Describe the region around a block's value in which its regularizer is smooth."""
-    block, whole = problem.blocks[index], _Freedom(*np.zeros((4, *gradient.shape)))
+def _freedom(problem: Problem, point: Point, index: int, gradient: Array) -> tuple[_Freedom, Any]:
+    """Describe where a block's regularizer is smooth. Also give any projection onto that face."""
+    block, whole, tangent = problem.blocks[index], _Freedom(*np.zeros((4, *gradient.shape))), None
     x, slope = (block.take(each).astype(np.float64) for each in (point[index], gradient))
-    if block.fixed:
-        return whole
+    if block.fixed or not block.regularizer.has_exact_prox:
+        return whole, None
     if block.closed_form:
         found = _within_orthant(block, x, slope)
-    elif tied and block.regularizer.has_exact_prox:
-        # The proximal gradient is the slope along the feasible set, to which `_moved` returns.
-        curvature = problem.model(point, index).lipschitz()
-        slope = curvature * (x - block.descend(x, slope, curvature))
-        reach = np.where((x == 0) & (slope == 0), 0, np.inf)
-        found = slope, 0.0, np.maximum(-reach, -x) if block.nonnegative else -reach, reach
     else:
-        return whole
+        curvature = problem.model(point, index).lipschitz()
+        along = curvature * (x - block.descend(x, slope, curvature))
+        reach = np.where((x == 0) & (along == 0), 0, np.inf)
+        found = along, 0.0, np.maximum(-reach, -x) if block.nonnegative else -reach, reach
+        tangent = _tangent(block, x, along - slope)
     for array, part in zip(whole, found, strict=True):
         array[block.free] = part
-    return whole
+    return whole, tangent
+
+
+def _tangent(block: Block, x: Array, subgradient: Array) -> Callable[[Array], Array]:
+    """Return the derivative of the prox where it gives `x`, which projects onto the face of `x`."""
+    size = norm(x) or 1.0
+    step = 1e-3 * size / (norm(subgradient) or 1.0)
+    base = block.prox(outside := x + step * subgradient, step)
+
+    def project(move: Array) -> Array:
+        scale = 1e-8 * size / (norm(move) or 1.0)
+        return np.asarray((block.prox(outside + scale * move, step) - base) / scale)
+
+    return project
 
 
 def _within_orthant(block: Block, x: Array, slope: Array) -> tuple[Any, ...]:

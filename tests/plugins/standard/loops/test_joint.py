@@ -56,7 +56,8 @@ def test_units_and_offsets_of_covariates_do_not_matter(seed, gaps):
 @pytest.mark.parametrize("form", ["added", "inside", "logistic"])
 def test_a_factor_model_reaches_what_it_reaches_with_standardised_covariates(form, gaps):
     data, plain, odd, _ = regression(0, gaps)
-    data = data + 3 * planted(M, N, 2)
+    inside = np.sort(np.nan_to_num(data, nan=3), axis=1)[:, [5, 15]] @ planted(2, N, seed=1)
+    data = 0.05 * data + inside if form == "inside" else data + 3 * planted(M, N, 2)
     W, H = Factor("W", (M, 2), regularizer=L2(1.0)), Factor("H", (2, N), regularizer=L2(1.0))
 
     def objective(Z):
