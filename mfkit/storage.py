@@ -2,12 +2,15 @@
 
 import dataclasses
 import datetime
+import importlib
 import json
 import math
 import os
 import secrets
 import shutil
 import zipfile
+import zoneinfo
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -152,9 +155,12 @@ def _written(labels: Any) -> Any:
             return {"tuple": list(map(_written, labels))}
         case range():
             return {"range": [labels.start, labels.stop, labels.step]}
-        case datetime.date() if labels == labels:  # false for pandas' NaT, which is a date too
-            kind = "datetime" if isinstance(labels, datetime.datetime) else "date"
-            return {kind: labels.isoformat()}
+        case datetime.datetime() if labels == labels:  # false for pandas' NaT, which is a date too
+            zone = getattr(labels.tzinfo, "key", None) or getattr(labels.tzinfo, "zone", None)
+            more = {"zone": zone, "nanosecond": getattr(labels, "nanosecond", 0)}
+            return {"datetime": labels.isoformat()} | {key: x for key, x in more.items() if x}
+        case datetime.date() if labels == labels:
+            return {"date": labels.isoformat()}
     return str(labels)
 
 
@@ -168,7 +174,13 @@ def _restored(written: Any) -> Any:
         case {"range": ends}:
             return range(*ends)
         case {"datetime": text}:
-            return datetime.datetime.fromisoformat(text)
+            moment = datetime.datetime.fromisoformat(text)
+            with suppress(ImportError, zoneinfo.ZoneInfoNotFoundError):
+                if "nanosecond" in written:  # which only pandas can hold
+                    moment = importlib.import_module("pandas").Timestamp(text)
+                if "zone" in written:
+                    moment = moment.astimezone(zoneinfo.ZoneInfo(written["zone"]))
+            return moment
         case {"date": text}:
             return datetime.date.fromisoformat(text)
         case dict():

@@ -1,26 +1,23 @@
 """Choosing among solves: restarts with their stability, and the rank by held-out entries."""
 
 import dataclasses
-import threading
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mfkit.analysis.consensus import consensus, has_consensus
 from mfkit.analysis.holdout import held_out_error, hold_out
+from mfkit.analysis.parallel import run_all
 from mfkit.core import Array, OuterLoop, Problem, Role, check_count, check_number, checks_keywords
-from mfkit.core.run.driver import State
 from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import as_generator, solve
 from mfkit.data import as_data
 from mfkit.problems import Factorization
 from mfkit.support.arrays import epsilon, unit_rows
-from mfkit.support.interrupts import postponing_ctrl_c
-from mfkit.support.threads import job_count, submit
+from mfkit.support.locks import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,30 +139,14 @@ def restarts(
     if not hasattr(problem, "rank_one_parts"):
         raise TypeError(f"restarts takes a factorization, which has components, not {problem!r}.")
     seeds = as_generator(seed).integers(2**63, size=check_count("count", count)).tolist()
-    stop, callback = threading.Event(), options.pop("callback", None)
-
-    def watch(state: State) -> object:
-        if stop.is_set():  # a signal reaches only the main thread
-            raise KeyboardInterrupt
-        return callback and callback(state)
-
     init = Role.RANDOM_START if isinstance(init, str) and init == "random" else init
-    refit = (problem, options | {"solver": solver, "seed": 0}) if has_consensus(problem) else None
-    options |= {"init": init, "callback": watch}
-    with ThreadPoolExecutor(job_count(n_jobs)) as pool:
-        runs: list[Future[Result]] = []
-        try:
-            with postponing_ctrl_c():
-                runs += (
-                    submit(pool, partial(solve, problem, solver, seed=s, **options)) for s in seeds
-                )
-            interrupted = any(run.result().status == Status.INTERRUPTED for run in runs)
-        except KeyboardInterrupt:
-            interrupted = True
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
-    results = [run.result() for run in runs if not run.cancelled()]
+    own = {name: x for name, x in options.items() if name != "callback"} | {
+        "solver": solver,
+        "seed": 0,
+    }
+    refit = (problem, own) if has_consensus(problem) else None
+    jobs = [partial(solve, problem, solver, init=init, seed=each) for each in seeds]
+    results, interrupted = run_all(jobs, n_jobs, options)
     if not results:
         raise KeyboardInterrupt
     if interrupted:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from mfkit.core.discovery import registry
 from mfkit.core.regularizer import Free, Regularizer, add
 from mfkit.support.arrays import Array, inner, is_number
 from mfkit.support.errors import PartError, call_part
+from mfkit.support.locks import cached_property
 
 
 @dataclass(frozen=True, eq=False)

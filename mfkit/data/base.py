@@ -5,7 +5,6 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from mfkit.data.entries import describe, stored
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.tiles import DenseTile, Tile
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards, split
 
 _T = TypeVar("_T")

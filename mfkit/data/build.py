@@ -22,6 +22,7 @@ from mfkit.data.intake.checks import (
 )
 from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.misreadings import warn_of_misreadings
+from mfkit.data.intake.suspects import warn_of_suspects
 from mfkit.data.intake.tables import Table, as_table
 from mfkit.data.intake.weights import as_weights, weights_array
 from mfkit.data.labels import NO_LABELS, Labels
@@ -92,7 +93,7 @@ def as_data_or_empty(
         )
     observed, matrix = isinstance(values, Observed), as_matrix(name, values, rank)
     squared_norm = checked_squared_norm(name, matrix, labels)
-    weights = _checked_weights(weights, matrix, labels)
+    weights = _checked_weights(weights, matrix, labels, observed)
     if is_dask(weights_array(weights)):
         return PartitionedData(
             Observed(matrix) if observed else matrix, rank, name, labels, weights
@@ -107,16 +108,17 @@ def as_data_or_empty(
         raise ValueError(f"{name} {fault}, but every entry is needed. Fill in the missing ones.")
     if not data.complete:
         check_scale(name, data.squared_norm, data.dtype, lambda: max(map(abs, data.extremes)))
-    if rank:
-        warn_of_misreadings(name, data.matrix, labels)
+    if rank and data.known_share:
+        warn_of_misreadings(name, data)
+        warn_of_suspects(name, data)
     return data
 
 
-def _checked_weights(given: Any, matrix: Any, labels: Labels) -> Any:
+def _checked_weights(given: Any, matrix: Any, labels: Labels, observed: bool = False) -> Any:
     """Check the weights. One row or column on Dask is fetched: it is no larger than a factor."""
     if given is None:
         return None
-    weights = as_weights(given, matrix, labels)
+    weights = as_weights(given, matrix, labels, observed)
     if is_dask(weights) and weights.shape != matrix.shape:
         return as_weights(cluster.compute([weights])[0], matrix, labels)
     return weights

@@ -10,7 +10,7 @@ from mfkit.data.base import Data
 from mfkit.data.build import as_data, in_precision, warn_of_empty_lines
 from mfkit.data.intake.checks import NoDataError
 from mfkit.data.intake.tables import Table
-from mfkit.data.labels import Labels
+from mfkit.data.labels import Labels, as_id
 from mfkit.support.errors import Topic, warn
 
 
@@ -84,7 +84,7 @@ def _check_labels(datas: Sequence[Data | None], names: Sequence[Any]) -> None:
     labelled = [(n, d.labels.columns) for n, d in pairs if d and d.labels.columns is not None]
     for name, labels in labelled[1:]:
         for own, other in zip(labels, labelled[0][1], strict=True):
-            if own != other:
+            if as_id(own) != as_id(other):
                 raise ValueError(
                     f"sources must share their features in one order, but source {name!r} has "
                     f"{own!r} where source {labelled[0][0]!r} has {other!r}."

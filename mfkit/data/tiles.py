@@ -1,6 +1,5 @@
 """Tiles: small parts of the data, with the products that a loss needs on them."""
 
-import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -10,6 +9,7 @@ import scipy.sparse
 from mfkit.data.kernels.thin import product, times
 from mfkit.support.arrays import Array
 from mfkit.support.deprecation import renamed_members
+from mfkit.support.locks import cached_property
 
 
 @renamed_members(pull="cross")
@@ -187,7 +187,7 @@ class DenseTile(Tile):
         self.values = np.ascontiguousarray(values)
         self._given_weights = weights
 
-    @functools.cached_property
+    @cached_property
     def weights(self) -> Array | None:  # type: ignore[override]
         given = self._given_weights
         return None if given is None else np.ascontiguousarray(given, self.values.dtype)

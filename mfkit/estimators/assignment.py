@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from mfkit.core import Alternating, Array, Point, Role, checks_keywords, epsilon, for_role
+from mfkit.core.loss import as_loss
 from mfkit.core.run.result import Result
 from mfkit.data import Data, as_data, as_dense
-from mfkit.data.build import as_arguments, in_precision
-from mfkit.data.intake.tables import as_table, is_pandas
+from mfkit.data.build import as_arguments, as_data_or_empty, in_precision
+from mfkit.data.entries import describe
+from mfkit.data.intake.observed import Observed
+from mfkit.data.intake.tables import Table, as_table, is_pandas
 from mfkit.data.labels import NO_LABELS, Labels, are_positions
 from mfkit.estimators.coding import coding_problem, encode
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.problems import Factorization
 from mfkit.regularizers import L0, NonNegative
-from mfkit.support.errors import Topic, expecting
+from mfkit.support.errors import Topic, expecting, warn
 
 
 @checks_keywords
@@ -59,8 +62,25 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
     if not given.local:
         raise TypeError("data is a Dask array, which assign does not take. Compute it first.")
     entries = as_dense("dictionary", table, np.dtype(float))
+    if entries.min() < 0 and as_loss(loss).positive:
+        found = describe(entries, entries < 0, "negative", table.labels)
+        raise ValueError(f"dictionary has {found}, which this loss cannot take. Clip it at zero.")
     entries = entries[:, _column_order(given, entries.shape, table.labels)]
     wide = in_precision(given, np.dtype(float))
+    if len(covered := np.flatnonzero(entries.any(axis=0))) not in (0, entries.shape[1]):
+        values = wide.as_given()[0]
+        if lost := [
+            j for j in np.flatnonzero(~entries.any(axis=0)) if abs(wide.matrix[:, [j]]).sum()
+        ]:
+            warn(
+                f"no row of dictionary covers {len(lost)} of the columns of data (the first is "
+                f"{given.labels.of(1, lost[0])!r}), so their entries are left out."
+            )
+        kept = Observed(values[:, covered]) if wide.lists_entries else values[:, covered]
+        wide, entries = (
+            as_data_or_empty(Table(kept, Labels(given.labels.rows)), 0),
+            entries[:, covered],
+        )
     coefficients = _select(wide, entries, loss).astype(given.dtype)
     framed = is_pandas(data, "DataFrame") or is_pandas(dictionary, "DataFrame")
     if not framed and given.labels == table.labels == NO_LABELS:
@@ -78,6 +98,14 @@ def _column_order(data: Data, shape: tuple[int, ...], labels: Labels) -> Any:
     """Return where each of the data's columns is in the dictionary."""
     wanted, own = data.labels.columns, labels.columns
     turned = " Transpose it: each of its signatures or spectra must be a row."
+    same_rows = not are_positions(labels.rows) and set(labels.rows or ()) == set(
+        data.labels.rows or ()
+    )
+    if same_rows and wanted and own and set(wanted).isdisjoint(own):
+        raise ValueError(
+            "data and dictionary share their rows' labels, and not their columns'. Transpose both: "
+            "each sample, and each signature or spectrum, must be a row."
+        )
     if (
         wanted is None
         or own is None

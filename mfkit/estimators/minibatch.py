@@ -1,5 +1,6 @@
 """A replacement for scikit-learn's MiniBatchNMF."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -132,6 +133,9 @@ class MiniBatchNMF(BaseNMF):
     _past_loss: Any
     _opening: Any
     _seen_only_zeros: bool
+    #: Which columns have had an entry, and the sum of each component's squared coefficients.
+    _seen: Any = None
+    _usage: Any = 0.0
 
     def __init__(
         self,
@@ -206,6 +210,7 @@ class MiniBatchNMF(BaseNMF):
         self.components_, self.n_components_ = states[0].factors.right, problem.rank
         self._past, self._past_loss = states[0].loop_state.past, problem.fit.loss
         self._opening = opening
+        self._note_rows(problem, result, kept=past is not None)
         return self
 
     def _first(self, X: Any, W: Any, H: Any) -> _Step:
@@ -230,11 +235,30 @@ class MiniBatchNMF(BaseNMF):
             # A start from fewer entries than unknowns often lies by a poor local minimum.
             problem = self._problem(as_data(opening, 0), rank)
             return _Step(problem, self._rough_fit(problem), None, None)
+        if self._brings_new_columns(data):
+            # Such rows get no coefficients, and so teach nothing. Begin again from them, and from
+            # one row for each component, which stands for all that came before.
+            summary = np.sqrt(self._usage)[:, None].astype(data.dtype) * self.components_
+            rows = scipy.sparse.vstack([scipy.sparse.csr_array(summary), _used_rows(data)], "csr")
+            problem = self._problem(as_data(rows, 0), rank)
+            return _Step(problem, self._rough_fit(problem), None, None)
         problem = self._problem(data, rank)
         # Sums that were made under another `beta_loss` would mean something else.
         past = self._past if self._past_loss == problem.fit.loss else None
         held = problem.holding(Point([self.components_] * 2), [1])
         return _Step(problem, problem.pack(Point(row_start(held))), past, opening)
+
+    def _note_rows(self, problem: Factorization, result: Result, *, kept: bool) -> None:
+        seen = problem.data.cross(1, np.ones((1, problem.data.shape[0]), problem.data.dtype))[0] > 0
+        self._seen = seen | self._seen if kept and self._seen is not None else seen
+        self._usage = kept * self._usage + np.sum(result.factors.left.astype(float) ** 2, axis=0)
+
+    def _brings_new_columns(self, data: Data) -> bool:
+        """Say whether a good part of a batch is in rows that lie almost wholly in unseen columns."""
+        if self._seen is None or self._seen.all() or not data.complete or self._opening is not None:
+            return False
+        old, new = data.cross(0, np.array([self._seen, ~self._seen], data.dtype))
+        return bool(new[new > 9 * old].sum() > 0.02 * (old + new).sum())
 
     def _rough_fit(self, problem: Factorization) -> Result:
         """Fit a stream's first rows by plain NMF, since later batches move H only slowly."""
@@ -271,11 +295,13 @@ class MiniBatchNMF(BaseNMF):
         )
         self.n_steps_, self._past_loss = result.n_iter * batches, problem.fit.loss
         self._seen_only_zeros = not (start or problem.data.nonzeros)
+        self._note_rows(problem, result, kept=False)
         return result
 
     def _record(self, result: Result) -> None:
         if result.status == Status.CALLBACK:  # which is how max_no_improvement ends a fit
-            self.result_, self.n_iter_ = result, result.n_iter
+            self.result_ = dataclasses.replace(result, status=Status.STALLED)
+            self.n_iter_ = result.n_iter
         else:
             super()._record(result)
 

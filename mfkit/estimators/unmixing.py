@@ -180,4 +180,5 @@ class MinVolumeNMF(Decomposition):
         return self._product(X)
 
     def _encode(self, data: Data) -> Coded:
-        return encode(coding_problem(data, self.components_, _ABUNDANCES))
+        scaled = map_entries(data, lambda x: x / self.scale_)  # or float32 might overflow
+        return encode(coding_problem(scaled, self.components_ / self.scale_, _ABUNDANCES))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
 from mfkit.support.arrays import column_inner
 from mfkit.support.errors import call_part
+from mfkit.support.locks import cached_property
 
 # One shared Gram matrix may replace each line's own only if the lines are much alike. For that, the
 # mean curvature must be at least this share of the largest, and every line must have at least this

@@ -24,6 +24,7 @@ from mfkit.data import Data, Tile
 from mfkit.data.base import EVEN_SHARE
 from mfkit.fits.entrywise import EntrywiseFit
 from mfkit.losses import Squared
+from mfkit.support.locks import cached_property
 
 
 def is_mostly_even(data: Data) -> bool:
@@ -88,12 +89,12 @@ class MostlyEvenFit(EntrywiseFit):
     def _lines(self, weighted: bool) -> list[Array]:
         return self.lines if weighted else self._known
 
-    @functools.cached_property
+    @cached_property
     def _known(self) -> list[Array]:
         """`lines` with each nonzero weight set to 1, for the unweighted relative error."""
         return [np.ones(1, x.dtype) if x.all() else (x > 0).astype(x.dtype) for x in self.lines]
 
-    @functools.cached_property
+    @cached_property
     def _weighted_norm(self) -> float:
         """The sum of the data's squares under the usual weights."""
         rows, columns = self.lines
@@ -191,7 +192,7 @@ class _MostlyEvenModel(Summed):
         only_lowers = self.fit.correction and self.fit.weight_rule.most <= 0
         return self._largest_column_bound if only_lowers else super().lipschitz(kind)
 
-    @functools.cached_property
+    @cached_property
     def _largest_column_bound(self) -> float:
         """The Lipschitz constant as `EntrywiseFit` finds it, so that storage changes no step."""
         x, bounds = self.point[self.side], []

@@ -1,9 +1,8 @@
 """A fit whose block models are least squares against a slack."""
 
-from functools import cached_property
-
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, UnsupportedError
 from mfkit.fits.base import Fit
+from mfkit.support.locks import cached_property
 
 
 class SlackFit(Fit):

@@ -1,7 +1,6 @@
 """The negative binomial loss on sparse counts, without writing out their zeros."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from mfkit.fits import _count_kernels as _kernels
 from mfkit.fits.entrywise import EntrywiseFit, EntrywiseModel
 from mfkit.losses import NegativeBinomial
 from mfkit.losses.built_in import floors
+from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards, split
 
 
@@ -86,7 +86,7 @@ class SparseCountsFit(EntrywiseFit):
         loss, error = add_up(map_shards(totals, self._shards(0, len(columns))))
         error = max(error + inner(point.gram(0), point.gram(1)), 0.0)
         found = self.evaluation(loss - self._constant, error)
-        return found._replace(resolution=found.resolution + epsilon(rows.dtype) * self._constant)
+        return found._replace(resolution=found.resolution + 16 * epsilon(float) * self._constant)
 
     def gradient_parts(self, side: int, own: Array, other: Array) -> tuple[Array, Array]:
         """Return two nonnegative arrays whose difference is the gradient in one side's block."""

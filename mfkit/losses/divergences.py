@@ -1,6 +1,5 @@
 """The losses of nonnegative predictions."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,6 +10,7 @@ from mfkit.core import Array, check_number
 from mfkit.data import as_data, as_dense, check_range
 from mfkit.losses.built_in import BuiltIn, floors, store_positive
 from mfkit.losses.dispersion import column_dispersions
+from mfkit.support.locks import cached_property
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class BetaDivergence(BuiltIn):
         object.__setattr__(self, "beta", check_number("beta", self.beta, -math.inf, ends="()"))
         object.__setattr__(self, "domain", (0.0 if self.beta > 0 else math.ulp(0), math.inf))
 
-    @functools.cached_property
+    @cached_property
     def slope_at_zero(self) -> float | None:  # type: ignore[override]
         """1 for the Kullback-Leibler loss, which is linear where the data is zero."""
         return 1.0 if self.beta == 1 else None
@@ -174,8 +174,10 @@ class NegativeBinomial(BuiltIn):
         return cls(column_dispersions(counts, left.T.copy(), np.ascontiguousarray(right)))
 
     def value(self, observed: Array, predicted: Array) -> Array:
-        (x, ratio), size = _ratio(observed, predicted), observed + self.dispersion
-        logs = observed * np.log(ratio + np.finfo(x.dtype).tiny)
+        # The two terms nearly cancel at large counts, so they are formed in float64.
+        x, observed = _ratio(observed, predicted)[0].astype(float), observed.astype(float)
+        size = observed + self.dispersion
+        logs = observed * np.log(observed / x + np.finfo(float).tiny)
         return np.asarray(logs + size * np.log1p((x - observed) / size))
 
     def derivative_parts(self, observed: Array, predicted: Array) -> tuple[Array, Array]:

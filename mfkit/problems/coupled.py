@@ -12,6 +12,7 @@ from mfkit.core import Block
 from mfkit.core.point import Point
 from mfkit.data import check_memory
 from mfkit.data.build import in_precision
+from mfkit.data.intake.checks import NoDataError
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
 from mfkit.fits import SlackFit, fit_for
 from mfkit.fits.base import Fit
@@ -60,7 +61,17 @@ class CoupledFactorization(NamedFactors):
             raise TypeError("terms must be a list of Term, such as [Term(X, W @ H)].")
         self._given, self._factors = given, _factors(given)
         single = all(term.data.dtype == np.float32 for term in given if term.has_data)
-        self.dtype = np.dtype(np.float32 if single and any(t.has_data for t in given) else float)
+        self._single = single and any(term.has_data for term in given)
+        # An offset has the data's own size, whose square float32 cannot hold near its range's ends.
+        extreme = any(
+            term.data.squared_norm and not 1e-24 < term.data.squared_norm < 1e30 for term in given
+        )
+        plain = all(x.degree(None, min) == 2 for term in given for x in term.model.summands)
+        self.dtype = np.dtype(np.float32 if self._single and (plain or not extreme) else float)
+        if not any(term.data.known_share for term in given if term.has_data) and any(
+            t.has_data for t in given
+        ):
+            raise NoDataError("every entry of the terms' data is missing, or has a weight of zero.")
         sizes = (math.prod(factor.shape) for factor in self._factors)
         check_memory(f"the {len(self._factors)} factors", sum(sizes), self.dtype)
         self._in_columns = _components_in_columns(given, self._factors)
@@ -76,6 +87,7 @@ class CoupledFactorization(NamedFactors):
             side = int(not self._in_columns[index])
             check_fixed_labels(factor.name, factor.fixed, self._labels_of(index)[side], side)
         self._check_signs()
+        self._check_regularizer_labels()
         self._choose_start()
         self._warn_of_empty_lines()
         if self.dtype == np.float32:
@@ -94,7 +106,7 @@ class CoupledFactorization(NamedFactors):
 
     data = property(lambda self: self.fit.data, doc="The data of the first term.")
     rank = property(lambda self: self.blocks[0].shape[0], doc="The rank of the first factor.")
-    coupling_weight, tied = 0.0, False
+    coupling_weight, tied, _single = 0.0, False, False
     #: What each intercept has absorbed from the centring of known arrays.
     _shifts: tuple[tuple[int, Product], ...] = ()
 
@@ -109,7 +121,10 @@ class CoupledFactorization(NamedFactors):
         return values
 
     def pack(self, point: Point) -> tuple[Array, ...]:
-        return super().pack(Point(self._shifted(point.values, -1)))
+        values = self._shifted(point.values, -1)
+        return super().pack(
+            Point(x.astype(np.float32, copy=False) if self._single else x for x in values)
+        )
 
     def unpack(self, factors: Any) -> Sequence[Array]:
         return self._shifted(super().unpack(factors), 1)
@@ -120,6 +135,7 @@ class CoupledFactorization(NamedFactors):
         layout = Layout.of([summand.mapped(self._bound) for summand in summands])
         data = in_precision(term.data, self.dtype)
         if layout.full and layout.full.indices:
+            check_memory(f"the entries of {term.model}", math.prod(data.shape), self.dtype)
             # An unknown summand has the data's shape, so Dask data fits in memory if that does.
             data = data.gathered()
         return FittedTerm(

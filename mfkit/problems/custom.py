@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ from mfkit.problems.terms.start import is_scalable
 from mfkit.support import derivatives
 from mfkit.support.arrays import is_number
 from mfkit.support.errors import call_part
+from mfkit.support.locks import cached_property
 
 # One Gram matrix stands for the Hessian if it leaves no more than this share of it unexplained.
 _MOST_MISFIT = 0.2

@@ -25,6 +25,8 @@ from mfkit.core import (
 )
 from mfkit.core.run.result import Result
 from mfkit.data import as_data
+from mfkit.data.base import Data
+from mfkit.data.intake.suspects import warn_of_distances
 from mfkit.data.spectrum import extreme_eigenvalues
 from mfkit.data.symmetry import check_symmetric, with_symmetric_weights
 from mfkit.fits import Fit, OperatorFit, fit_for
@@ -155,6 +157,8 @@ class SymmetricFactorization(TwoFactorProblem):
         super().__init__(fit, rank, pair)
         if operator is None and self.data.complete:
             self._warn_of_isolated_nodes()
+            if not isinstance(data, Data):  # which an estimator has checked already
+                warn_of_distances("data", self.data)
 
     def _fits(self, data: Any, rank: int, weights: Any, operator: Any) -> tuple[Fit, Fit]:
         """Return the data term, and a version of it that treats U and V alike.

@@ -96,6 +96,7 @@ class TwoFactorProblem(NamedFactors):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
         check_domain(self.data, fit.loss)
         self._check_signs()
+        self._check_regularizer_labels()
         self._choose_start()
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
 

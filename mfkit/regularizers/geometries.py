@@ -80,6 +80,11 @@ def _in_ball(x: Array, margin: float) -> Array:
 def geometry_of(manifold: Any, shape: tuple[int, int]) -> Geometry | None:
     """Return the geometry of one of pymanopt's manifolds, or None for any other."""
     m, n = shape
+    own = (
+        vars(kind) for kind in type(manifold).__mro__ if not kind.__module__.startswith("pymanopt")
+    )
+    if any(names.keys() & {"projection", "retraction", "random_point"} for names in own):
+        return None  # a subclass that may well be another set
     match manifold:
         case manifolds.Euclidean() | manifolds.PSDFixedRank():
             return Geometry(manifolds.Euclidean(m, n), lambda x, _: x, convex=True)

@@ -1,6 +1,5 @@
 """The graph Laplacian penalty."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +7,11 @@ import scipy.sparse
 
 from mfkit.core.regularizer import Regularizer
 from mfkit.data import Data, as_data
+from mfkit.data.intake.tables import Table, as_table
+from mfkit.data.labels import Labels
 from mfkit.regularizers.neighbours import as_affinity, neighbor_graph
 from mfkit.support.arrays import Array, inner
+from mfkit.support.locks import cached_property
 from mfkit.support.options import check_number
 
 
@@ -42,12 +44,15 @@ class Graph(Regularizer):
 
     separable = "component"
     convex = smooth = True
+    _labels: Any = None  # of the nodes, which a problem compares with those of its data
 
     def __init__(self, affinity: Any, strength: float = 1.0) -> None:
         from scipy.sparse.csgraph import laplacian
 
         self.strength = check_number("strength", strength)
-        weights = scipy.sparse.csr_array(as_affinity(affinity, "affinity").matrix, dtype=float)
+        given = as_affinity(affinity, "affinity")
+        self._labels = given.labels.rows or given.labels.columns
+        weights = scipy.sparse.csr_array(given.matrix, dtype=float)
         self.laplacian = scipy.sparse.csr_array(laplacian((weights + weights.T) / 2))
         # The norm of L is at most that of |L|. That is at most max(|L| v / v) for any positive v
         # (the Collatz-Wielandt formula), and power iteration on v tightens the bound.
@@ -80,7 +85,9 @@ class Graph(Regularizer):
         Graph
             The penalty.
         """
-        return cls(neighbor_graph(samples, n_neighbors, mutual=mutual), strength)
+        table = as_table("samples", samples)
+        graph = neighbor_graph(table, n_neighbors, mutual=mutual)
+        return cls(Table(graph, Labels(table.labels.rows)), strength)
 
     @cached_property
     def _operator(self) -> Data:

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from mfkit.data.base import Data
 from mfkit.data.build import as_data, check_range
+from mfkit.data.intake.suspects import warn_of_distances
 from mfkit.data.symmetry import check_symmetric
 from mfkit.support.arrays import Array
 from mfkit.support.options import check_count
@@ -23,6 +24,7 @@ def as_affinity(given: Any, name: str) -> Data:
         raise ValueError(f"{name} must be square, but its shape is {data.shape}.")
     check_range(data, 0, math.inf, "similarities cannot be negative", name)
     check_symmetric(data, name=name)
+    warn_of_distances(name, data)
     return data
 
 

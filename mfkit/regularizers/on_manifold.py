@@ -1,8 +1,6 @@
 """The constraint to a pymanopt manifold."""
 
-import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +9,9 @@ import numpy as np
 from mfkit.core.regularizer import Prox, Regularizer
 from mfkit.regularizers.entrywise import entrywise_form
 from mfkit.support.arrays import Array, epsilon, norm
+from mfkit.support.locks import cached_property, fork_safe_lock
 
-_GLOBAL_RANDOM = threading.Lock()
+_GLOBAL_RANDOM = fork_safe_lock()
 
 
 class OnManifold(Regularizer):
@@ -69,7 +68,7 @@ class OnManifold(Regularizer):
                 "projects, and return the manifold from active_manifold."
             )
 
-    @functools.cached_property
+    @cached_property
     def _geometry(self) -> Any:
         return _geometries().geometry_of(self.manifold, self._shape)
 

@@ -1,6 +1,5 @@
 """Derivatives of users' functions, by autograd, which is imported on first use."""
 
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mfkit.support.arrays import Array, norm
+from mfkit.support.locks import fork_safe_lock
 
 _POWER_STEPS = 12
 
 #: Held around every use of autograd. It numbers its traces with one global counter, and a thread
 #: that lowers it makes another's nested traces share a number, which gives wrong derivatives.
-TRACING = threading.RLock()
+TRACING = fork_safe_lock()
 
 
 def _connected(function: Callable[[Any], Any], x: Any) -> Any:

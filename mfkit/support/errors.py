@@ -1,6 +1,7 @@
 """The errors and the warning that mfkit adds to Python's."""
 
 import enum
+import functools
 import inspect
 import re
 import sys
@@ -108,8 +109,9 @@ class Topic(enum.Flag):
 
     EMPTY_LINES = enum.auto()
     VANISHED_COMPONENTS = enum.auto()
+    UNITS = enum.auto()
     OTHER = enum.auto()
-    ANY = EMPTY_LINES | VANISHED_COMPONENTS | OTHER
+    ANY = EMPTY_LINES | VANISHED_COMPONENTS | UNITS | OTHER
 
 
 _expected: ContextVar[Topic | None] = ContextVar("expected topics", default=None)
@@ -160,3 +162,9 @@ def ignoring_warnings_of(module: str) -> Iterator[None]:
     finally:
         with suppress(ValueError):  # someone has reset the filters
             filters.remove(own)
+
+
+@functools.cache
+def warn_of_no_cache(reason: str) -> None:
+    """Say, once for each reason, that kernels must be compiled in every process."""
+    warnings.warn(f"mfkit cannot keep its compiled kernels: {reason}.", stacklevel=1)

@@ -54,6 +54,8 @@ class _Allowance(threading.local):
     """How many threads the solve that runs on this thread may use."""
 
     threads = 1
+    #: What the thread that started this one was allowed.
+    ceiling: int | None = None
 
 
 _allowance = _Allowance()
@@ -64,11 +66,18 @@ def sharded_threads() -> Iterator[None]:
     """Within the ``with`` statement, hold BLAS to one thread, and let shards use the others."""
     before = _allowance.threads
     with single_threaded_blas() as allowed:
-        _allowance.threads = min(_cores(), allowed or _cores())
+        _allowance.threads = _allowance.ceiling or min(_cores(), allowed or _cores())
         try:
             yield
         finally:
             _allowance.threads = before
+
+
+@contextmanager
+def lending_threads() -> Iterator[Callable[[], None]]:
+    """Hold BLAS to one thread, and yield what gives a new thread the limits of this one."""
+    with sharded_threads():
+        yield functools.partial(setattr, _allowance, "ceiling", _allowance.threads)
 
 
 def submit(pool: ThreadPoolExecutor, job: Callable[[], _T]) -> Future[_T]:

@@ -52,7 +52,9 @@ def check_regularizer(regularizer: Regularizer | str, shape: tuple[int, int] = (
 
 def _check(regularizer: Regularizer, shape: tuple[int, int]) -> None:
     random, block = np.random.default_rng(0), Block("test", shape, regularizer)
-    for scale, step in [(1.0, 1.0), (1.0, 0.1), (0.2, 0.5), (5.0, 3.0)] * 2:
+    # A solver's steps are as long as one over its curvatures, so very long and short ones occur.
+    extreme = [(0.5, 20.0), (0.05, 2.0), (3.0, 300.0), (30.0, 10.0), (0.02, 0.01)]
+    for scale, step in [(1.0, 1.0), (1.0, 0.1), (0.2, 0.5), (5.0, 3.0)] * 2 + extreme:
         x = scale * random.standard_normal(shape)
         if block.smooth or (len(regularizer.pieces) > 1 and not regularizer.has_prox):
             z = block.project(x.copy())

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import threading
 import warnings
 from collections.abc import Callable, Mapping
 from importlib import metadata
@@ -14,6 +13,7 @@ from mfkit.core.discovery.hookspecs import Hooks
 from mfkit.core.discovery.roles import Role
 from mfkit.support.errors import PartError, UnsupportedError, call_part
 from mfkit.support.interrupts import postponing_ctrl_c
+from mfkit.support.locks import fork_safe_lock
 from mfkit.support.options import check_choice, quote
 
 KINDS = {
@@ -137,7 +137,7 @@ def _repeated(kind: str, name: str, plugins: list[str]) -> str:
     return f"the {KINDS[kind]} {name!r} is offered by several plugins: {quote(plugins)}."
 
 
-_lock = threading.RLock()
+_lock = fork_safe_lock()
 _instances: list[Registry] = []
 
 

@@ -1,13 +1,13 @@
 """The linear maps through which a block model can be seen."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from mfkit.core.models.listed import Listed
 from mfkit.support.arrays import Array, multiply
+from mfkit.support.locks import cached_property
 
 
 class LinearMap(Protocol):

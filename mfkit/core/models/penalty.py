@@ -1,7 +1,7 @@
 """A block's smooth penalty as a block model."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 from mfkit.core.block import Block
 from mfkit.core.models.model import MatrixNorm, Model
@@ -9,6 +9,7 @@ from mfkit.core.regularizer import Regularizer
 from mfkit.support.arrays import Array
 from mfkit.support.derivatives import largest_curvature
 from mfkit.support.errors import call_part
+from mfkit.support.locks import cached_property
 
 
 @dataclass(eq=False)

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from mfkit.core.run.result import History, Result, Status
 from mfkit.core.run.stationarity import joint_fall, objective_size, stationarity
 from mfkit.support.arrays import epsilon
 from mfkit.support.errors import PartError, call_part, warn
+from mfkit.support.locks import cached_property
 
 #: `tol` applies to the change of the objective over this many iterations.
 WINDOW = 10

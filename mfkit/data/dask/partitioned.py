@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +21,7 @@ from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.legacy.migrations import Migrated
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 
 _T = TypeVar("_T")
 #: A worker's address, and the chunks that one of its threads works on, by their place in the grid.

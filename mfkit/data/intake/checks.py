@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfkit.data.entries import describe, stored, sum_of_squares
-from mfkit.data.labels import Labels, are_reordered
+from mfkit.data.labels import Labels, compare_labels
 from mfkit.support.memory import check_memory
 
 
@@ -38,13 +38,10 @@ def check_dask_layout(name: str, array: Any) -> None:
 
 
 def check_label_order(name: str, own: Labels, of_data: Labels, sides: Iterable[int]) -> None:
-    """Refuse a table that has the data's row (side 0) or column (1) labels in another order."""
+    """Compare a table's row (side 0) or column (side 1) labels with those of the data."""
     for side in sides:
-        if are_reordered(own[side], of_data[side]):
-            raise ValueError(
-                f"{name} has the {('rows', 'columns')[side]} of the data in another order. "
-                "Labels are not matched up, so reindex it like the data."
-            )
+        what = f"the {('rows', 'columns')[side]} of the data"
+        compare_labels(name, what, own[side], "the data", of_data[side])
 
 
 def check_factors_fit(matrix: Any, rank: int, dtype: np.dtype[Any]) -> None:
@@ -88,4 +85,4 @@ class NoDataError(ValueError):
 
 def is_dask(given: Any) -> bool:
     """Say whether `given` is a Dask collection, without importing Dask."""
-    return "dask" in sys.modules and hasattr(given, "__dask_graph__")
+    return "dask" in sys.modules and getattr(given, "__dask_graph__", lambda: None)() is not None

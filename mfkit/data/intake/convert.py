@@ -7,9 +7,10 @@ import scipy.sparse
 
 from mfkit.data.entries import describe, stored
 from mfkit.data.intake.checks import check_factors_fit, check_layout, is_dask
+from mfkit.data.intake.objects import from_objects
 from mfkit.data.intake.observed import Observed
 from mfkit.data.intake.sparse import as_csr
-from mfkit.data.intake.tables import Table, as_table, from_objects
+from mfkit.data.intake.tables import Table, as_table
 from mfkit.data.labels import Labels
 from mfkit.support.arrays import Array
 

@@ -1,13 +1,18 @@
 """Converting a long table, with two ids and a value on each line, to a sparse matrix."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from mfkit.data.labels import Labels
+from mfkit.data.ids import warn_of_doubtful_ids
+from mfkit.data.intake.misreadings import TOTAL
+from mfkit.data.intake.objects import from_objects
+from mfkit.data.labels import Labels, as_ids
 from mfkit.support.arrays import Array
+from mfkit.support.errors import warn
 from mfkit.support.options import check_choice, quote
 
 
@@ -18,6 +23,13 @@ def pivot(given: Any, row: Any, column: Any, value: Any, repeats: str) -> tuple[
     (rows, row_ids), (columns, column_ids) = (_numbered(frame, name) for name in (row, column))
     labels, shape = Labels(row_ids, column_ids), (len(row_ids), len(column_ids))
     values = np.ones(len(rows)) if value is None else _numbers(frame, value)
+    for name, numbers, ids in [(row, rows, row_ids), (column, columns, column_ids)]:
+        for at in (at for at, x in enumerate(ids) if isinstance(x, str) and TOTAL.search(x)):
+            if abs(np.nansum(values[numbers == at]) / (np.nansum(values) or 1) - 0.5) < 0.01:
+                warn(
+                    f"the {name} {ids[at]!r} of frame holds the total of the others. Drop its "
+                    "lines."
+                )
     known = ~np.isnan(values)
     places, values = (rows * shape[1] + columns)[known], values[known]
     order = np.argsort(places, kind="stable")
@@ -60,14 +72,18 @@ def _as_frame(given: Any, names: list[Any]) -> Any:
 def _numbered(frame: Any, name: Any) -> tuple[Array, list[Any]]:
     """Return the index of each line's id, and the distinct ids, sorted if they can be compared."""
     series = frame.get_column(name)
-    listed = series.to_list()
-    if series.null_count() or any(each != each for each in set(listed)):  # only NaN != NaN
+    given = series.to_list()
+    listed = as_ids(given)
+    shown = dict(zip(listed, given, strict=True))
+    if None in shown:
         raise ValueError(f"column {name!r} of frame has missing ids. Drop those lines.")
-    ids = list(dict.fromkeys(listed))
+    ids: list[Any] = list(shown)
     with suppress(TypeError):
         ids = sorted(ids)
+    warn_of_doubtful_ids(f"column {name!r} of frame", ids, str(series.dtype) == "Float32")
     positions = {each: at for at, each in enumerate(ids)}
-    return np.fromiter(map(positions.__getitem__, listed), np.int64, len(listed)), ids
+    labels = [shown[x] if isinstance(shown[x], Hashable) else x for x in ids]
+    return np.fromiter(map(positions.__getitem__, listed), np.int64, len(listed)), labels
 
 
 def _numbers(frame: Any, name: Any) -> Array:
@@ -75,8 +91,7 @@ def _numbers(frame: Any, name: Any) -> Array:
 
     series = frame.get_column(name)
     if not (series.dtype.is_numeric() or series.dtype == narwhals.Boolean):
-        raise TypeError(
-            f"column {name!r} of frame must hold real numbers, but it holds {series.dtype}."
-        )
+        objects = np.fromiter(series.to_list(), object, len(series))
+        return from_objects(f"column {name!r} of frame", objects)
     dtype = np.float32 if series.dtype == narwhals.Float32 else np.float64
     return np.asarray(series.cast(narwhals.Float64).to_numpy(), dtype)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mfkit.data.base import Data
 from mfkit.data.labels import Labels
 from mfkit.support.arrays import Array
 from mfkit.support.errors import warn
@@ -17,7 +18,7 @@ LONG_TABLE = (
     "matrix first, with its pivot method or with Observed.from_frame."
 )
 _ID = re.compile(r"(?i:^(user|item|movie|product|customer|row|col|column)|(^|[_ ])id$)|[a-z]I[dD]$")
-_TOTAL = re.compile(r"total|\bsum\b|^all$", re.IGNORECASE)
+TOTAL = re.compile(r"total|\bsum\b|^all$", re.IGNORECASE)
 
 
 def separator_hint(name: str, columns: Sequence[Any], index_names: Sequence[Any]) -> str:
@@ -41,25 +42,43 @@ def looks_like_ids(columns: Sequence[Any] | None) -> bool:
     return 3 <= len(columns or ()) <= 5 and 2 <= len(named) < len(columns or ())
 
 
-def warn_of_misreadings(name: str, matrix: Any, labels: Labels) -> None:
-    """Warn of a long table, or of a line of totals. `matrix` has zeros in its gaps."""
+def warn_of_misreadings(name: str, data: Data) -> None:
+    """Warn of a long table, or of a line of totals."""
+    matrix, labels = data.matrix, data.labels
     if _is_long_table(matrix, labels):
         warn(f"{name} {LONG_TABLE}")
     for side, line in enumerate(["row", "column"]):
-        if (at := _line_of_totals(matrix.T if side else matrix, labels[side])) is not None:
+        at = _line_of_totals(matrix.T if side else matrix, labels[side])
+        if at is not None and _outweighs(data, side, at):
             warn(
                 f"{line} {labels.of(side, at)!r} of {name} is the total of the other {line}s, so "
                 "it outweighs them in the fit. Drop it."
             )
 
 
+def _outweighs(data: Data, side: int, at: int) -> bool:
+    """Say whether a line's weighted squares are above the average."""
+    if data.complete:
+        return True
+    blank = [np.zeros((1, size), data.dtype) for size in data.shape]
+    (sums,) = data.gather(
+        side, lambda tile, *_: (tile.line_sums(tile.values**2),), [blank[side]], [blank[1 - side]]
+    )
+    return bool(sums[0, at] > sums.mean())
+
+
 def _is_long_table(matrix: Any, labels: Labels) -> bool:
     """Say whether two whole-number columns look like ids, by their names or by their values."""
-    if scipy.sparse.issparse(matrix) or not 3 <= matrix.shape[1] <= 5:
+    if scipy.sparse.issparse(matrix) or not 2 <= matrix.shape[1] <= 5:
         return False
-    sample = matrix[:: len(matrix) // 20_000 + 1]
+    sample, names = matrix[:: (step := len(matrix) // 20_000 + 1)], labels.columns
     ids = [np.unique(x, return_inverse=True)[1] for x in sample.T if (x == np.round(x)).all()]
-    if len(ids) >= 2 and looks_like_ids(labels.columns):
+    index = np.unique(list(map(str, (labels.rows or ())[::step])), return_inverse=True)[1]
+    if len(index) and 2 * index.max() < len(index):  # the index repeats, so it is an id too
+        ids, names = [index, *ids], ["id", *(names or ())]
+    elif matrix.shape[1] == 2:
+        return False
+    if len(ids) >= 2 and looks_like_ids(names):
         return True
     for rows, columns in itertools.combinations(ids, 2):
         # In a long table each id recurs, but a pair of ids does not. `chance` is the number of
@@ -85,7 +104,7 @@ def _line_of_totals(matrix: Any, labels: Sequence[Any] | None) -> int | None:
     if count < 3 or width < 2 or (labels is None and scipy.sparse.issparse(matrix)):
         return None
     names = () if labels is None or isinstance(labels, range) else labels
-    named = [i for i, x in enumerate(names) if isinstance(x, str) and _TOTAL.search(x)][:3]
+    named = [i for i, x in enumerate(names) if isinstance(x, str) and TOTAL.search(x)][:3]
     # Try a few columns first. That rules out nearly every table without reading all of it.
     for part in (matrix[:, :: width // 4 + 1], matrix):
         sums = np.ravel(part.sum(axis=0, dtype=float))

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse
 
 from mfkit.data.intake.checks import is_dask
 from mfkit.data.intake.misreadings import LONG_TABLE, looks_like_ids, separator_hint
+from mfkit.data.intake.objects import NotANumberError, from_objects
 from mfkit.data.intake.observed import Observed
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import Array
@@ -26,13 +26,19 @@ class Table(NamedTuple):
     labels: Labels = NO_LABELS
 
 
-class _NotANumberError(TypeError):
-    """A table holds something other than real numbers."""
-
-
 def is_pandas(given: Any, kind: str) -> bool:
     """Say whether `given` is a pandas "DataFrame" or "Series", without importing pandas."""
     return isinstance(given, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def is_xarray(given: Any) -> bool:
+    """Say whether `given` is an xarray DataArray, without importing xarray."""
+    return isinstance(given, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def coordinates(array: Any) -> list[list[Any] | None]:
+    """Return the labels of each axis of an xarray, or None for one that has no coordinate."""
+    return [array.indexes[x].tolist() if x in array.indexes else None for x in array.dims]
 
 
 def as_table(name: str, given: Any) -> Table:
@@ -41,9 +47,13 @@ def as_table(name: str, given: Any) -> Table:
         return given
     if isinstance(given, Observed):
         return Table(given, given.labels)
+    if is_xarray(given) and given.ndim == 2:
+        return Table(given.data, Labels(*coordinates(given)))
     if isinstance(given, _PLAIN) or is_dask(given):
         return Table(given)
     if is_pandas(given, "DataFrame"):
+        if not len(given) and (hint := separator_hint(name, [], given.columns.names)):
+            raise ValueError(f"{name} has no rows. {hint}")  # it was transposed after reading
         return _from_frame(name, given, _pandas_labels(given), _pandas_values, given.index.names)
     if hasattr(type(given), "obs_names") and hasattr(type(given), "var_names"):
         return _from_anndata(name, given)
@@ -53,7 +63,14 @@ def as_table(name: str, given: Any) -> Table:
     if isinstance(frame, narwhals.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call its .collect() first.")
     if isinstance(frame, narwhals.DataFrame):
-        return _from_frame(name, frame, Labels(None, list(frame.columns)), _narwhals_values)
+        # An Arrow table that was made from a pandas frame has the index among its columns.
+        origin = getattr(getattr(given, "schema", None), "pandas_metadata", None) or {}
+        index = [
+            x for x in origin.get("index_columns", ()) if isinstance(x, str) and x in frame.columns
+        ]
+        rows = [x if x[1:] else x[0] for x in frame.select(index).rows()] if index else None
+        frame = frame.drop(index)
+        return _from_frame(name, frame, Labels(rows, list(frame.columns)), _narwhals_values)
     return Table(given)
 
 
@@ -85,35 +102,12 @@ def _from_frame(
         raise ValueError(f"{name} has no columns. {hint}")
     try:
         table = Table(read(name, frame), labels)
-    except _NotANumberError as error:
+    except NotANumberError as error:
         hint = hint or (f"Also, {name} {LONG_TABLE}" if looks_like_ids(columns) else "")
         raise TypeError(f"{error} {hint}".strip()) from None
     if hint:
         warn(hint)
     return table
-
-
-def _not_a_number(name: str, held: str) -> _NotANumberError:
-    return _NotANumberError(
-        f"{name} must hold real numbers, but it holds {held}. If these are row labels, make "
-        "them the index, with index_col=0 or set_index. Otherwise drop them, or convert numbers "
-        "that are held as text with pandas.to_numeric."
-    )
-
-
-def from_objects(name: str, objects: Array) -> Array:
-    """Return an array of Python objects as float64, with NaN for None and ``pd.NA``."""
-    missing = getattr(sys.modules.get("pandas"), "NA", None)
-
-    def number(entry: Any) -> float:
-        if entry is None or entry is missing:
-            return math.nan
-        if not isinstance(entry, str | bytes | complex | np.complexfloating):
-            with suppress(TypeError, ValueError):
-                return float(entry)
-        raise _not_a_number(name, repr(entry))
-
-    return np.fromiter(map(number, objects.flat), np.float64, objects.size).reshape(objects.shape)
 
 
 def _narwhals_values(name: str, frame: Any) -> Array:
@@ -124,11 +118,9 @@ def _narwhals_values(name: str, frame: Any) -> Array:
     for j, column in enumerate(frame.iter_columns()):
         if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
             values[:, j] = column.cast(narwhals.Float64).to_numpy()
-        elif column.null_count() == len(column):  # readers take an empty column for text
-            values[:, j] = np.nan
-        else:
-            example = f"{column.dtype}, such as {column.drop_nulls().head(1).to_list()[0]!r}"
-            raise _not_a_number(f"column {column.name!r} of {name}", example)
+        else:  # categories, objects, or an empty column that a reader took for text
+            objects = np.fromiter(column.to_list(), object, len(column))
+            values[:, j] = from_objects(f"column {column.name!r} of {name}", objects)
     return values
 
 

@@ -8,9 +8,9 @@ import scipy.sparse
 
 from mfkit.data.entries import describe, stored
 from mfkit.data.intake.checks import check_dask_layout, check_label_order, is_dask
-from mfkit.data.intake.convert import as_complete, precision
+from mfkit.data.intake.convert import as_complete, as_matrix, precision
 from mfkit.data.intake.observed import Observed
-from mfkit.data.intake.tables import as_table
+from mfkit.data.intake.tables import Table, as_table
 from mfkit.data.labels import Labels
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.support.arrays import Array
@@ -19,7 +19,7 @@ from mfkit.support.arrays import Array
 WEIGHT_FAULTS = "NaN or infinite", "negative"
 
 
-def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
+def as_weights(given: Any, matrix: Any, labels: Labels, observed: bool = False) -> Any:
     """Return checked weights that broadcast against `matrix`, which has these `labels`.
 
     Of a Dask array only the shape and the dtype are checked here. Its entries are checked where its
@@ -39,12 +39,30 @@ def as_weights(given: Any, matrix: Any, labels: Labels) -> Any:
         check_dask_layout("weights", table.values)
         _check_shape(table.values, matrix, broadcasts=True)
         return table.values
-    weights = as_complete("weights", table).values
+    weights = as_complete("weights", _without_moot_gaps(table, matrix, observed)).values
     check_label_order("weights", table.labels, labels, (0, 1))
     _check_shape(weights, matrix, broadcasts=not scipy.sparse.issparse(weights))
     if (negative := stored(weights) < 0).any():
         raise ValueError(f"weights has {describe(weights, negative, 'negative', table.labels)}.")
     return weights.astype(precision(matrix), copy=False)
+
+
+def _without_moot_gaps(table: Table, matrix: Any, observed: bool) -> Table:
+    """Set to zero the weights that are NaN or infinite where the data is missing too."""
+    if isinstance(table.values, Observed) or is_dask(matrix):
+        return table
+    weights = as_matrix("weights", table.values, 0)
+    if scipy.sparse.issparse(weights) or not (faulty := ~np.isfinite(weights)).any():
+        return Table(weights, table.labels)
+    _check_shape(weights, matrix, broadcasts=True)
+    everywhere = np.broadcast_to(faulty, matrix.shape)
+    if not scipy.sparse.issparse(matrix):
+        moot = np.isnan(matrix[everywhere]).all()
+    elif observed:
+        moot = np.isnan(matrix.data[everywhere[matrix.tocoo().coords]]).all()
+    else:
+        moot = np.isnan(matrix[np.nonzero(everywhere)]).all()
+    return Table(np.where(faulty, 0, weights) if moot else weights, table.labels)
 
 
 def _check_shape(weights: Any, matrix: Any, *, broadcasts: bool) -> None:

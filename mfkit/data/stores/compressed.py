@@ -1,7 +1,6 @@
 """What all data in CSR format shares: compiled products, shared out evenly among threads."""
 
 import bisect
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from mfkit.data.base import Data
 from mfkit.data.kernels import _sparse_kernels as _kernels
 from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards, shard_count
 
 # For each component, a stored entry or a row takes about as long as this many BLAS operations.

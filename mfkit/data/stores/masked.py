@@ -1,6 +1,5 @@
 """Data with gaps or weights that keeps its whole matrix, with zeros in the gaps."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from mfkit.data.entries import with_entries
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.legacy.migrations import Migrated
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 
 
 class _Masked(Data):

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.tiles import Tile, as_2d
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards
 
 _T = TypeVar("_T")

@@ -1,7 +1,6 @@
 """Complete sparse data: the entries that are not stored are known zeros."""
 
 import functools
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from mfkit.data.kernels.embeddings import embed, panel_width
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.stores.observed import ObservedData
 from mfkit.support.arrays import Array, aligned
+from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards
 
 # A factor of more bytes than this is read from main memory, not from the cache.

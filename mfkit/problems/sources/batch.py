@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel
 from mfkit.problems.sources.source import Local, Source
+from mfkit.support.locks import cached_property
 
 _T = TypeVar("_T")
 Improve: TypeAlias = Callable[[Array, Array, Array, slice], Array]

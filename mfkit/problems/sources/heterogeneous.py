@@ -1,6 +1,5 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -47,6 +46,7 @@ from mfkit.problems.terms.layout import Layout, Side, block
 from mfkit.problems.terms.operands import Known, Product
 from mfkit.problems.terms.problem import TermsProblem
 from mfkit.regularizers import L2
+from mfkit.support.locks import cached_property
 
 # Pickles of earlier releases look for the factors' class here.
 __all__ = ["HeterogeneousFactorization", "HeterogeneousFactors"]
@@ -166,6 +166,7 @@ class HeterogeneousFactorization(TermsProblem):
         check_memory(f"the factors of {len(checked)} sources", count, self.dtype)
         self._orthogonality.check(self.loss)
         self._check_signs()
+        self._check_regularizer_labels()
         if not all(each.smooth for each in self._regularizers.values()):
             self.default_start = Role.RANDOM_START  # few constraints admit singular vectors
 
@@ -178,7 +179,7 @@ class HeterogeneousFactorization(TermsProblem):
             yield Block(f"scores {i}", (shape[0] + rank, self.shapes[i][0]), scores)
             yield Block(f"unique {i}", (rank, shape[1]), unique if rank else Free())
 
-    @functools.cached_property
+    @cached_property
     def _terms(self) -> Sequence[FittedTerm]:  # type: ignore[override]
         return [
             FittedTerm(source.fit, self._layout(1 + 2 * k), source.weight)
@@ -241,7 +242,7 @@ class HeterogeneousFactorization(TermsProblem):
     def start(self, values: Iterable[Array], random: np.random.Generator) -> Point:
         return self.restored(super().start(values, random))
 
-    @functools.cached_property
+    @cached_property
     def components(self) -> list[Components]:
         """The shared components, and then the unique ones of each source that has any."""
         scores, rank = range(1, len(self.blocks), 2), self.shared_rank

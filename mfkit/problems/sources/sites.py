@@ -1,6 +1,5 @@
 """Where the sources of a heterogeneous problem are worked on: here, or on Dask's workers."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from mfkit.fits import fit_for
 from mfkit.problems.sources.batch import Stack
 from mfkit.problems.sources.group import Group, Locals
 from mfkit.problems.sources.source import Local, Source
+from mfkit.support.locks import cached_property
 
 _T = TypeVar("_T")
 #: A method of `Group` that runs some work on the sources of one site.
@@ -82,7 +82,7 @@ class Sites:
         """Return `point` with all its values in this process."""
         return point
 
-    @functools.cached_property
+    @cached_property
     def _group(self) -> Group:
         return Group(self.sources)
 

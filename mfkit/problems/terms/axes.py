@@ -1,7 +1,6 @@
 """Which axes of a model run over the same things: its samples, its features, its components."""
 
 import collections
-import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from mfkit.data.labels import compare_labels
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
 from mfkit.support.arrays import Array
+from mfkit.support.locks import cached_property
 
 
 class Place(NamedTuple):
@@ -103,7 +103,7 @@ class Axes:
         """Return a key that `axis` shares with all axes that run over the same things."""
         return frozenset(self._root((axis, parity)) for parity in (0, 1))
 
-    @functools.cached_property
+    @cached_property
     def members(self) -> dict[Hashable, list[Any]]:
         """For each group, the axes of its blocks in order, and then those of its terms."""
         of_terms = (TermAxis(at, side) for at in range(len(self._terms)) for side in (0, 1))

@@ -1,7 +1,9 @@
 """Models as users write them: factors, known arrays, and their sums and products."""
 
 import keyword
+import math
 import numbers
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
@@ -16,6 +18,9 @@ from mfkit.support.options import Part
 
 # How tightly a formula binds, which decides where it is printed in brackets.
 _SUM, _PRODUCT, _ATOM = range(3)
+# A product of sums is multiplied out into at most this many summands.
+_MOST_SUMMANDS = 32
+_LONGEST_FORMULA = 200_000
 
 
 class Expression:
@@ -31,6 +36,12 @@ class Expression:
     def __init__(self, summands: Iterable[Product], formula: str, binding: int = _ATOM) -> None:
         self.summands, self._formula, self._binding = tuple(summands), formula, binding
         self.shape = self.summands[0].shape
+        if len(formula) > _LONGEST_FORMULA:
+            raise ValueError(
+                f"this model's formula has over {_LONGEST_FORMULA:,} characters. A part that is "
+                "used "
+                "twice counts twice, so give a repeated part a Factor and a Term of its own."
+            )
 
     @property
     def T(self) -> "Expression":
@@ -193,6 +204,7 @@ class Factor(Expression, Part):
         rows, columns = (check_count(f"the shape of {name!r}", size) for size in shape)
         if components is not None:
             check_choice("components", components, ["rows", "columns"])
+        name = unicodedata.normalize("NFKC", name)  # as Python does to an attribute's name
         self.name, self.fixed, self.components = name, fixed, components
         self.regularizer = as_regularizer(f"the regularizer of {name!r}", regularizer)
         super().__init__([Product(1.0, (Unknown(self, (rows, columns)),))], name)
@@ -241,10 +253,17 @@ def _product(a: Expression, b: Expression) -> Expression:
             f"{a} of shape {a.shape} cannot be multiplied by {b} of shape {b.shape}: "
             f"{a.shape[1]} columns meet {b.shape[0]} rows."
         )
+    lefts, rights = _as_operands(a), _as_operands(b)
+    if lefts[1:] and rights[1:] and len(lefts) * len(rights) > _MOST_SUMMANDS:
+        # Each further sum would multiply their number, so the smaller one is added up after all.
+        if math.prod(a.shape) < math.prod(b.shape):
+            lefts = (Product(1.0, (Bracket(lefts),)),)
+        else:
+            rights = (Product(1.0, (Bracket(rights),)),)
     summands = [
         Product(left.coefficient * right.coefficient, left.operands + right.operands)
-        for left in _as_operands(a)
-        for right in _as_operands(b)
+        for left in lefts
+        for right in rights
     ]
     return Expression(summands, f"{a._text(_PRODUCT)} @ {b._text(_PRODUCT)}", _PRODUCT)
 

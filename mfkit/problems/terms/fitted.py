@@ -1,7 +1,6 @@
 """A term within a problem: its value at a point, and its block models."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
 from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Known
+from mfkit.support.locks import cached_property
 
 # One multiply-add of a sparse product takes about as long as this many of a dense one.
 _SPARSE_COST = 8
@@ -44,11 +44,11 @@ class FittedTerm:
     has_data: bool = True
     formula: str = ""
 
-    @functools.cached_property
+    @cached_property
     def _whole(self) -> WholeLoss:
         return WholeLoss(self.fit.data, self.fit.loss)
 
-    @functools.cached_property
+    @cached_property
     def _known_shift(self) -> Any:
         """The full side, where it is constant. It stays sparse if it is a sum of sparse arrays."""
         (bracket,) = self.layout.sides[2].pieces

@@ -17,6 +17,7 @@ from mfkit.problems.terms.operands import (
     Product,
     Unknown,
 )
+from mfkit.support.locks import cached_property
 
 
 class Side:
@@ -72,7 +73,7 @@ class Side:
             self._dependences[index] = Dependence(places, counts == {1}, max(counts) > 1)
         return self._dependences[index]
 
-    @functools.cached_property
+    @cached_property
     def unknown_rows(self) -> Array:
         """Whether each row depends on some block."""
         return np.concatenate([[bool(piece.unknowns())] * piece.shape[0] for piece in self.pieces])
@@ -100,7 +101,7 @@ class Dependence:
     def first(self) -> Occurrence:
         return self.places[0][1]
 
-    @functools.cached_property
+    @cached_property
     def is_columnwise(self) -> bool:
         """Whether each column of the side depends on the same column of the block, and no other."""
         alike = all(each[2:] == self.first[2:] for _, each in self.places)
@@ -145,23 +146,23 @@ class Layout:
             tuple(summands),
         )
 
-    @functools.cached_property
+    @cached_property
     def sides(self) -> dict[int, Side]:
         """Those that are present, by number: 0 is the left one, 1 the right, and 2 `full`."""
         return {at: side for at, side in enumerate([self.left, self.right, self.full]) if side}
 
-    @functools.cached_property
+    @cached_property
     def sides_of(self) -> dict[int, list[int]]:
         """For each block of the model, the numbers of the sides that it enters."""
         indices = dict.fromkeys(index for side in self.sides.values() for index in side.indices)
         return {i: [at for at, side in self.sides.items() if i in side.indices] for i in indices}
 
-    @functools.cached_property
+    @cached_property
     def monomials(self) -> list[Product]:
         """Products without brackets, as `Product.monomials` yields them."""
         return [monomial for summand in self.summands for monomial in summand.monomials()]
 
-    @functools.cached_property
+    @cached_property
     def is_pair(self) -> bool:
         """Whether the left side is block 0, the right side is block 1, and that is all."""
         return [x.is_one_block and x.indices for x in self.sides.values()] == [(0,), (1,)]

@@ -1,8 +1,7 @@
 """Problems whose blocks users see as named factors, and what follows if there are just two."""
 
 import dataclasses
-import functools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -41,10 +40,6 @@ class NamedFactors(TermsProblem):
         """Return the labels that the data gives to a factor's rows and columns."""
         found = [self._labels.get(self.axes.group((index, axis))) for axis in (0, 1)]
         return Labels(*(found[::-1] if self._in_columns[index] else found))
-
-    @functools.cached_property
-    def _labels(self) -> dict[Hashable, Sequence[Any]]:
-        return self.axes.labels([block.name for block in self.blocks])
 
     def _choose_start(self) -> None:
         """With a sparsity penalty on a manifold, a run rarely leaves a random start's support."""

@@ -14,6 +14,7 @@ from mfkit.core import Array, Point
 from mfkit.data import Data, as_data
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import multiply
+from mfkit.support.locks import cached_property
 
 # Up to this size a Gram matrix is cheap to form and to decompose.
 SMALL = 300
@@ -38,11 +39,11 @@ class Known:
     def sparse(self) -> bool:
         return bool(scipy.sparse.issparse(self.matrix))
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "Known":
         return Known(self.matrix.T, Labels(*self.labels[::-1]), self.broadcasts)
 
-    @functools.cached_property
+    @cached_property
     def _data(self) -> Data:
         return as_data(self.matrix, 0)
 
@@ -52,7 +53,7 @@ class Known:
             return self._data.cross(1, x).astype(x.dtype, copy=False)
         return multiply(x, self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def norm(self) -> float:
         """The spectral norm or, for a large matrix, a little more."""
         wide = self.matrix if self.shape[0] <= self.shape[1] else self.matrix.T

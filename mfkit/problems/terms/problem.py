@@ -3,9 +3,8 @@
 import collections
 import copy
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -24,6 +23,8 @@ from mfkit.core import (
 )
 from mfkit.core.models.model import summed
 from mfkit.core.run.result import Status
+from mfkit.data.intake.suspects import warn_of_units
+from mfkit.data.labels import compare_labels
 from mfkit.fits import OperatorFit
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms import diagnoses
@@ -33,6 +34,7 @@ from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.linearization import Linearized
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
+from mfkit.support.locks import cached_property
 from mfkit.support.options import withdraw_shortcuts
 
 
@@ -52,7 +54,7 @@ class TermsProblem(PickledByArguments, Problem):
         """The terms of the loss."""
         return self._terms
 
-    @functools.cached_property
+    @cached_property
     def _positions(self) -> dict[int, list[int]]:
         """For each block, where its terms stand among `terms`."""
         positions = collections.defaultdict(list)
@@ -65,17 +67,17 @@ class TermsProblem(PickledByArguments, Problem):
         terms = self.terms
         return [terms[position] for position in self._positions[index]]
 
-    @functools.cached_property
+    @cached_property
     def axes(self) -> Axes:
         """Which axes of the blocks and of the data run over the same things."""
         return Axes(self.terms)
 
-    @functools.cached_property
+    @cached_property
     def components(self) -> list[Components]:
         """Each index that a product of factors sums over, with the factors that share it."""
         return list(self.axes.components())
 
-    @functools.cached_property
+    @cached_property
     def _balance(self) -> list[Callable[[Point], Point]]:
         return (
             balancing_steps(self.blocks, self.terms, self.components) if self._follows_terms else []
@@ -115,7 +117,7 @@ class TermsProblem(PickledByArguments, Problem):
                 total += term.fit.data.squared_norm
         return Evaluation(loss, math.sqrt(error / (total or 1.0)), resolution)
 
-    @functools.cached_property
+    @cached_property
     def _is_multilinear(self) -> bool:
         return not any(t.layout.is_repeated(i) for t in self.terms for i in t.layout.sides_of)
 
@@ -138,7 +140,7 @@ class TermsProblem(PickledByArguments, Problem):
     def traits(self) -> frozenset[Trait]:
         return self._traits
 
-    @functools.cached_property
+    @cached_property
     def _traits(self) -> frozenset[Trait]:
         return frozenset(self._find_traits())
 
@@ -212,6 +214,18 @@ class TermsProblem(PickledByArguments, Problem):
             if term.fit.loss.positive and (cure := self._advice_on_signs(term)):
                 raise ValueError(f"{term.fit.loss!r} needs nonnegative factors. {cure}")
 
+    @cached_property
+    def _labels(self) -> dict[Hashable, Sequence[Any]]:
+        return self.axes.labels([block.name for block in self.blocks])
+
+    def _check_regularizer_labels(self) -> None:
+        """Compare the labels that a regularizer has, as a graph may, with those of the data."""
+        for index, block in enumerate(self.blocks):
+            for own in block.whole_regularizer.terms:
+                if (labels := getattr(own, "_labels", None)) is not None:
+                    of_data = self._labels.get(self.axes.group((index, 1)))
+                    compare_labels(repr(own), "the labels of the data", labels, "the data", of_data)
+
     def power_range(self, index: int) -> tuple[float, float]:
         """Return the two powers of an entry in the majorizer that multiplicative updates use.
 
@@ -262,6 +276,9 @@ class TermsProblem(PickledByArguments, Problem):
         if alive := revived(self, self.components, point, random):
             point = self.feasible(alive)
         diagnoses.warn_of_evasion(self, self.components, point, self._cure_for_evasion)
+        if any(block.closed_form and block.closed_form.l2 for block in self.blocks[:3]):
+            for term in (term for term in self.terms[:3] if term.fit.loss.is_squared):
+                warn_of_units(term.fit.data)
         return point
 
     def _cure_for_evasion(self, index: int) -> str:

@@ -9,11 +9,13 @@ import scipy.sparse
 
 from mfkit.core import Loss, check_number
 from mfkit.core.loss import as_loss
-from mfkit.data import Data, as_data, check_domain
-from mfkit.data.build import as_arguments
+from mfkit.data import Data, check_domain
+from mfkit.data.build import as_arguments, as_data_or_empty
+from mfkit.data.intake.tables import as_table
 from mfkit.fits.entrywise import check_parameters
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms.expressions import Expression
+from mfkit.support.memory import check_memory
 from mfkit.support.options import Part
 
 
@@ -68,9 +70,14 @@ class Term(PickledByArguments, Part):
         if not self.has_data:
             if data != 0:
                 raise ValueError(f"the data of a term must be a matrix or 0, not {data!r}.")
+            check_memory(f"the rows and columns of {model}", sum(model.shape), np.dtype(float))
             data = scipy.sparse.csr_array(model.shape)
         name = f"the data of {model}"
-        self.data: Data = as_data(data, int(self.has_data), weights, name=name)
+        self.data: Data = (
+            data
+            if isinstance(data, Data)
+            else as_data_or_empty(as_table(name, data), int(self.has_data), weights, name=name)
+        )
         if self.data.shape != model.shape:
             raise ValueError(
                 f"{model} has shape {model.shape}, but its data has shape {self.data.shape}."

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mfkit.support.jit.kernels import inline
+from mfkit.support.jit.kernels import inline_in_order
 
 _LOG_2 = math.log(2)
 # Adding this to a small whole number leaves that number in the lowest bits.
@@ -23,7 +23,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14, 0, -1))
 _ATANH_SERIES = tuple(1 / k for k in range(19, 0, -2))
 
 
-@inline
+@inline_in_order
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     """Sum the odd and the even powers apart, so that neither sum waits for the other."""
     odd, even, square = coefficients[0], coefficients[1], x * x
@@ -32,7 +32,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     return odd * x + even
 
 
-@inline
+@inline_in_order
 def _exponential_parts(x: float) -> tuple[float, float]:
     """Return a power of two and a small number: ``exp(x) = power · (1 + small)``."""
     x = -709.0 if x < -709.0 else x
@@ -43,7 +43,7 @@ def _exponential_parts(x: float) -> tuple[float, float]:
     return np.int64(bits).view(np.float64), rest * _polynomial(_EXP_SERIES, rest)
 
 
-@inline
+@inline_in_order
 def exp(x: float) -> float:
     """Inside a kernel, return ``exp(x)``, in a way that lets the compiler vectorize the loop.
 
@@ -56,14 +56,14 @@ def exp(x: float) -> float:
     return power * (1 + small)
 
 
-@inline
+@inline_in_order
 def expm1(x: float) -> float:
     """Return ``exp(x) − 1``."""
     power, small = _exponential_parts(x)
     return small if power == 1 else power * (1 + small) - 1
 
 
-@inline
+@inline_in_order
 def _logarithm(x: float, excess: float) -> float:
     """Return ``log(x)``, given ``x − 1`` without rounding error."""
     subnormal, near_one = x < _LEAST_NORMAL, abs(excess) < 0.29
@@ -80,7 +80,7 @@ def _logarithm(x: float, excess: float) -> float:
     return float(value if x > 0 else (-math.inf if x == 0 else math.nan))
 
 
-@inline
+@inline_in_order
 def log(x: float) -> float:
     """Inside a kernel, return ``log(x)``, in a way that lets the compiler vectorize the loop.
 
@@ -89,10 +89,10 @@ def log(x: float) -> float:
     x : float
         The argument. The result is −inf at 0, and NaN below.
     """
-    return _logarithm(x, x - 1)
+    return _logarithm(float(np.float64(x)), float(np.float64(x)) - 1)
 
 
-@inline
+@inline_in_order
 def log1p(x: float) -> float:
     """Inside a kernel, return ``log(1 + x)`` accurately for small x, and vectorized like `log`.
 
@@ -101,4 +101,4 @@ def log1p(x: float) -> float:
     x : float
         The argument. The result is −inf at −1, and NaN below.
     """
-    return _logarithm(1 + x, x)
+    return _logarithm(1 + float(np.float64(x)), float(np.float64(x)))

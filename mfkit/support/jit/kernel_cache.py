@@ -11,8 +11,8 @@ import sys
 import types
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import llvmlite
 import numba
@@ -20,12 +20,17 @@ import numpy as np
 from numba.core.caching import IndexDataCacheFile, NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.core.typing.templates import builtin_registry
 from numba.misc.appdirs import user_cache_dir
+
+from mfkit.support.errors import warn_of_no_cache
 
 # The digest holds the versions of these libraries in place of their code.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
 # numba's settings that change what it generates.
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "OPT")
+
+_first_constants: WeakKeyDictionary[Any, list[str]] = WeakKeyDictionary()
 
 
 class KernelCache(NullCache):
@@ -42,9 +47,21 @@ class KernelCache(NullCache):
         """The folder: the one that ``NUMBA_CACHE_DIR`` names, or else the platform's own."""
         if numba.config.CACHE_DIR:
             return os.path.join(numba.config.CACHE_DIR, "mfkit")
-        return str(user_cache_dir("mfkit", appauthor=False))
+        folder = str(user_cache_dir("mfkit", appauthor=False))
+        # An empty or relative XDG_CACHE_HOME counts as not set.
+        return folder if os.path.isabs(folder) else os.path.expanduser("~/.cache/mfkit")
 
-    @cached_property
+    def _is_private(self) -> bool:
+        """Say whether only this user can write to the folder. What is loaded from it is run."""
+        found = os.stat(self.cache_path)
+        if hasattr(os, "getuid") and (
+            found.st_mode & 0o022 or found.st_uid not in (0, os.getuid())
+        ):
+            warn_of_no_cache(f"other users may write to {self.cache_path}")
+            return False
+        return True
+
+    @property
     def _sources(self) -> list[str]:
         versions = [sys.version, numba.__version__, llvmlite.__version__, np.__version__]
         settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
@@ -59,6 +76,8 @@ class KernelCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         with suppress(Exception):
+            if not self._is_private():
+                return None
             file, key = self._file(sig, target_context)
             checksum, content = file.load(key)
             if checksum == _checksum(key, content):  # damaged machine code would crash
@@ -72,8 +91,9 @@ class KernelCache(NullCache):
             file, key = self._file(sig, cres.target_context)
             content = dumps(cres._reduce())
             os.makedirs(self.cache_path, mode=0o700, exist_ok=True)
-            file.flush()  # the index may be damaged
-            file.save(key, (_checksum(key, content), content))
+            if self._is_private():
+                file.flush()  # the index may be damaged
+                file.save(key, (_checksum(key, content), content))
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -96,6 +116,8 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[str]:
         yield from _ingredients([value.co_code, value.co_names, value.co_consts], seen)
     elif hasattr(value, "py_func"):  # a kernel
         yield from _ingredients([value.targetoptions, value.py_func], seen)
+    elif hasattr(value, "_dispatcher"):  # made by numba.vectorize
+        yield from _ingredients(value._dispatcher, seen)
     elif hasattr(value, "_defn"):  # an intrinsic, whose types are laid out by the classes beside it
         beside = [each for each in value._defn.__globals__.values() if isinstance(each, type)]
         yield from _ingredients([value._defn, beside], seen)
@@ -122,7 +144,14 @@ def _contents(value: types.FunctionType | type) -> list[Any]:
             elif not _is_library(each.__name__) and all(vars(each) is not s for s in namespaces):
                 namespaces.append(vars(each))
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
-    return [value.__code__, value.__defaults__, cells, found]
+    # A helper keeps the constants with which it was first compiled, and no digest could tell which.
+    constants = [x for x in found + cells if isinstance(x, int | float | complex | np.ndarray)]
+    described = list(_ingredients(constants, set()))
+    if _first_constants.setdefault(value, described) != described:
+        raise ValueError(f"a constant of {value.__name__} has changed")
+    kinds = (kind for function, kind in builtin_registry.globals if function is value)
+    overloads = [getattr(each, "_overload_func", None) for kind in kinds for each in kind.templates]
+    return [value.__code__, value.__defaults__, cells, found, overloads]
 
 
 def _names(code: types.CodeType) -> set[str]:

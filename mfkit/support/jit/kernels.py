@@ -1,18 +1,28 @@
 """How kernels are compiled."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numba.extending
 
+from mfkit.support.errors import warn_of_no_cache
 from mfkit.support.interrupts import postponing_ctrl_c
-from mfkit.support.jit.kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: bounds are often infinite.
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+
+
+with suppress(ImportError, AttributeError):  # a child must not inherit a compilation half done
+    from numba.core.compiler_lock import global_compiler_lock as _lock
+
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def kernel(function: _Function) -> _Function:
@@ -44,9 +54,14 @@ def kernel(function: _Function) -> _Function:
     """
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
-        dispatcher._cache = KernelCache(dispatcher)
-        # LLVM calls back into Python, where a KeyboardInterrupt is dropped or changes its type.
-        dispatcher._compile_for_args = postponing_ctrl_c()(dispatcher._compile_for_args)
+        try:  # these are numba's private names
+            from mfkit.support.jit.kernel_cache import KernelCache
+
+            dispatcher._cache = KernelCache(dispatcher)
+            # LLVM calls back into Python, where a KeyboardInterrupt is dropped or changes its type.
+            dispatcher._compile_for_args = postponing_ctrl_c()(dispatcher._compile_for_args)
+        except (ImportError, AttributeError) as error:
+            warn_of_no_cache(str(error))
     return cast(_Function, dispatcher)
 
 
@@ -76,6 +91,14 @@ def inline(function: _Function) -> _Function:
     """
     return cast(
         _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
+def inline_in_order(function: _Function) -> _Function:
+    """Do what `inline` does, for a helper whose tricks rely on rounding: no sum is reordered."""
+    options = _OPTIONS | {"fastmath": {"contract"}}
+    return cast(
+        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **options)(function)
     )
 
 

@@ -11,7 +11,7 @@ from mfkit_standard.loops.joint_step import JointSteps
 # Most models are solved by this many sweeps, and never pay for a joint step on the way.
 _FIRST_TRY = 60
 # A joint step costs about as much as this many sweeps.
-_COST = 10
+_COST = 25
 
 
 @dataclass
