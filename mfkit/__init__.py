@@ -3,7 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mfkit.analysis.selection import restarts, select_rank
+from mfkit.analysis.explaining import canonical, explain
+from mfkit.analysis.resampling import bootstrap
+from mfkit.analysis.selection import restarts, select, select_rank
 from mfkit.core import Alternating, FitWarning, Loss, Regularizer, hookimpl
 from mfkit.core.discovery.registry import available, get, register
 from mfkit.core.run.result import Result, Status
@@ -42,6 +44,7 @@ from mfkit.storage import Snapshot, load, save
 if TYPE_CHECKING:
     from mfkit.estimators import (
         NMF,
+        FactorModel,
         HeterogeneousAutoencoder,
         HeterogeneousMF,
         ImplicitFeedback,
@@ -69,6 +72,7 @@ __all__ = [
     "CustomProblem",
     "ElasticNet",
     "Factor",
+    "FactorModel",
     "Factorization",
     "FitWarning",
     "Graph",
@@ -101,6 +105,9 @@ __all__ = [
     "UnitBall",
     "assign",
     "available",
+    "bootstrap",
+    "canonical",
+    "explain",
     "get",
     "hookimpl",
     "load",
@@ -108,6 +115,7 @@ __all__ = [
     "register",
     "restarts",
     "save",
+    "select",
     "select_rank",
     "solve",
 ]

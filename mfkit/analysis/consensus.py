@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mfkit.analysis.components import Freedom, aligned
 from mfkit.core import Array, UnsupportedError
+from mfkit.core.point import Point
+from mfkit.core.run.driver import State
 from mfkit.core.run.result import Result
 from mfkit.core.run.solve import solve
 from mfkit.problems.views import Bilinear
@@ -20,6 +23,9 @@ _CLOSE = 0.1
 # This share of each cluster, the farthest from its middle, is left out of its mean.
 _TRIMMED = 0.1
 
+# A consensus whose objective is above the worst run's by this share is no summary of the runs.
+_MUCH_WORSE = 0.15
+
 
 def has_consensus(problem: Any) -> bool:
     """Say whether `problem` has components to agree on, and another factor to refit."""
@@ -32,11 +38,10 @@ def has_consensus(problem: Any) -> bool:
 
 def consensus(problem: Any, results: Sequence[Result], options: dict[str, Any]) -> Result:
     """Refit the rest to the runs' consensus on the last side. `results` has the best first."""
-    group, points = problem.components[0], [problem.as_point(each.factors) for each in results]
+    points = aligned(problem, [problem.as_point(each.factors) for each in results])
+    freedom = Freedom(problem, group := problem.components[0], points[0])
     places, values = group.sides[-1], [x.copy() for x in points[0].values]
-    runs = np.array(
-        [np.hstack([place.of(point) for place in places]) for point in points], np.float64
-    )
+    runs = np.array([freedom.weighted(point, places) for point in points], np.float64)
     blocks = [problem.blocks[place.index] for place in places]
     free = blocks[0].free if not places[0].axis else slice(None)
     # Only if all sides may change sign are a component and its negative the same.
@@ -44,14 +49,28 @@ def consensus(problem: Any, results: Sequence[Result], options: dict[str, Any]) 
     runs[0, free] = _agreed(runs[:, free], signless)
     cuts = np.cumsum([place.of(values).shape[1] for place in places])[:-1]
     for place, part in zip(places, np.split(runs[0], cuts, axis=1), strict=True):
-        place.of(values)[:] = part
-    start = problem.feasible(values)
-    held = problem.holding(start, [place.index for place in places])
+        scales = freedom.scales[place.index]
+        np.divide(part, scales, out=place.of(values), where=scales > 0)
+    held = [place.index for place in places]
+    result = _refitted(problem, problem.feasible(values), held, options)
+    worst = results[-1].objective
+    if result.objective > worst + _MUCH_WORSE * abs(worst):
+        # Above the true rank each run splits the components in its own way, and their means fit
+        # badly. So let those move too, just until they fit about as well as the runs do.
+        def is_close(state: State) -> bool:
+            return state.objective <= worst + _MUCH_WORSE / 2 * abs(worst)
+
+        moved = solve(problem, init=result, **options | {"callback": is_close})
+        result = _refitted(problem, problem.as_point(moved.factors), held, options)
+    return result
+
+
+def _refitted(problem: Any, start: Point, held: list[int], options: dict[str, Any]) -> Result:
+    rest = problem.holding(start, held)
     try:
-        result = solve(held, init=problem.pack(start), **options)
+        result = solve(rest, init=problem.pack(start), **options)
     except UnsupportedError:  # some solvers only move both factors together
-        options = options | {"solver": "auto"}
-        result = solve(held, init=problem.pack(start), **options)
+        result = solve(rest, init=problem.pack(start), **options | {"solver": "auto"})
     # The penalty of a fixed factor does not count, but here it must, to compare with the runs.
     objective = problem.evaluate(problem.as_point(result.factors)).objective
     return dataclasses.replace(result, objective=objective)

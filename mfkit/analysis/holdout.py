@@ -13,13 +13,12 @@ import scipy.sparse
 
 from mfkit.core.loss import Loss
 from mfkit.data.base import Data
-from mfkit.data.build import replace_chunks
+from mfkit.data.build import as_data_or_empty
 from mfkit.data.intake import Observed
+from mfkit.data.intake.tables import Table
+from mfkit.data.positions import predict as predict
 from mfkit.data.tiles import Tile
 from mfkit.support.arrays import Array, inner
-
-# `predict` takes this many entries at a time, which bounds its memory.
-_BATCH = 2**15
 
 
 class Entries(NamedTuple):
@@ -76,7 +75,12 @@ def _chunk_sums(
 
 
 def hold_out(
-    data: Data, share: float, random: np.random.Generator, sides: Sequence[int] = (0, 1)
+    data: Data,
+    share: float,
+    random: np.random.Generator,
+    sides: Sequence[int] = (0, 1),
+    *,
+    in_pairs: bool = False,
 ) -> tuple[Data, Data]:
     """Split the known entries at random into those to fit and those to validate on.
 
@@ -85,16 +89,22 @@ def hold_out(
     `sides` that would lose all of its entries keeps them all. The choice does not depend on the
     chunks, or on whether the data is on Dask.
     """
-    among_zeros = data.stored_entries is not None
+    is_sparse = data.local and scipy.sparse.issparse(data.matrix) and not data.lists_entries
+    among_zeros = (is_sparse or data.stored_entries is not None) and not in_pairs
     if among_zeros:
         # The zeros are known too, and a share of all of them might not fit in memory as a list.
         share = min(share, max(5 * data.nonzeros, 1) / math.prod(data.shape))
     nothing = np.zeros(data.shape[0], bool), np.zeros(data.shape[1], bool)
-    draw = _Draw(int(random.integers(2**63)), share, among_zeros, nothing)
+    draw = _Draw(int(random.integers(2**63)), share, among_zeros, nothing, in_pairs)
     counts = line_sums(data, draw.marks)
     rows, columns = ((counts[side] >= data.known_counts(side)) & (side in sides) for side in (0, 1))
     draw = draw._replace(spared=(rows, columns))
-    return replace_chunks(data, draw.seen), replace_chunks(data, draw.hidden)
+    weights = data.as_given()[1]
+    seen, hidden = (
+        as_data_or_empty(Table(data.map_chunks(part, data.dtype), data.labels), 0, weights)
+        for part in (draw.seen, draw.hidden)
+    )
+    return seen, hidden
 
 
 class _Draw(NamedTuple):
@@ -109,6 +119,8 @@ class _Draw(NamedTuple):
     share: float
     among_zeros: bool
     spared: tuple[Array, Array]
+    #: Whether an entry is hidden together with its mirror image.
+    in_pairs: bool = False
 
     def marks(self, chunk: Data) -> Entries:
         """List the hidden entries with the value 1, so that `line_sums` counts them."""
@@ -128,7 +140,7 @@ class _Draw(NamedTuple):
         hidden = self._entries(chunk)
         if self.among_zeros:
             gaps = hidden._replace(values=np.full_like(hidden.values, np.nan))
-            return chunk.matrix + gaps.as_sparse(chunk.shape)
+            return chunk.as_given()[0] + gaps.as_sparse(chunk.shape)
         table = chunk.with_gaps()
         table[hidden[:2]] = np.nan
         return table
@@ -139,7 +151,7 @@ class _Draw(NamedTuple):
             return self._positions(chunk)[1]
         if self.among_zeros:
             rows, columns = self._one_in_each_run(chunk)
-            values = chunk.matrix[rows, columns] if len(rows) else np.empty(0, chunk.dtype)
+            values = chunk.as_given()[0][rows, columns] if len(rows) else np.empty(0, chunk.dtype)
         else:
             of_rows, of_columns = self._tags(chunk)
             drawn = np.flatnonzero(self._is_drawn(of_rows[:, None] ^ of_columns))
@@ -160,14 +172,16 @@ class _Draw(NamedTuple):
 
     def _tags(self, chunk: Data) -> list[Array]:
         """Return 32 random bits for each row and each column. An entry's tag is their xor."""
-        steps = (2 * np.arange(at.start, at.stop) + side for side, at in enumerate(chunk.span))
+        sides = zip((0, not self.in_pairs), chunk.span, strict=True)
+        steps = (2 * np.arange(at.start, at.stop) + side for side, at in sides)
         return [(2**32 * _uniform(self.key, each)).astype(np.uint32) for each in steps]
 
     def _is_drawn(self, tags: Array) -> Array:
         """Say which entries are hidden, given their tags."""
         # The multiplication mixes the bits. Without it, rows whose tags begin with the same bits
         # would hide the same columns.
-        return np.asarray(tags * np.uint32(0x9E3779B1) < np.uint32(self.share * 2**32))
+        drawn = tags * np.uint32(0x9E3779B1) < np.uint32(self.share * 2**32)
+        return np.asarray(drawn & (tags > 0) if self.in_pairs else drawn)  # 0 is the diagonal
 
     def _spares(self, chunk: Data, entries: Entries) -> Array:
         """Say which of `entries` lie in a row or a column that is spared."""
@@ -208,19 +222,10 @@ def _uniform(key: int, counters: Array) -> Array:
 
 def held_out_error(hidden: Data, factors: Sequence[Array], loss: Loss) -> float:
     """Return the relative error with which two factors predict what `hold_out` has hidden."""
-    (squares,) = hidden.total(partial(_squared_error, loss), factors[0].T, factors[1])
-    return math.sqrt(squares / (hidden.squared_norm or 1.0))
+    squares, size = hidden.total(partial(_squared_error, loss), factors[0].T, factors[1])
+    return math.sqrt(squares / (size or 1.0))
 
 
-def _squared_error(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float]:
+def _squared_error(loss: Loss, tile: Tile, x: Array, y: Array) -> tuple[float, float]:
     errors = loss.cut(tile.cut).expected(tile.predict(x, y)) - tile.values.astype(np.float64)
-    return (inner(errors, errors),)
-
-
-def predict(factors: Sequence[Array], rows: Array, columns: Array) -> Array:
-    """Return ``(left @ right)[rows, columns]`` without forming the product."""
-    left, right = factors
-    out, embeddings = np.empty(len(rows), left.dtype), np.ascontiguousarray(right.T)
-    for at in (slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)):
-        out[at] = np.einsum("ik,ik->i", left[rows[at]], embeddings[columns[at]])
-    return out
+    return inner(tile.weighted(errors), errors), inner(tile.weighted(tile.values), tile.values)

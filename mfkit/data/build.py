@@ -29,7 +29,7 @@ from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.data.stores.choice import assembled, incomplete
 from mfkit.data.stores.dense import DenseData
 from mfkit.support.arrays import Array
-from mfkit.support.errors import Topic, warn
+from mfkit.support.errors import Topic, is_expected, warn
 
 
 def as_data(
@@ -108,7 +108,7 @@ def as_data_or_empty(
         raise ValueError(f"{name} {fault}, but every entry is needed. Fill in the missing ones.")
     if not data.complete:
         check_scale(name, data.squared_norm, data.dtype, lambda: max(map(abs, data.extremes)))
-    if rank and data.known_share:
+    if rank and data.known_share and not is_expected(Topic.SUSPECTS):
         warn_of_misreadings(name, data)
         warn_of_suspects(name, data)
     return data

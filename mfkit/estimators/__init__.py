@@ -2,6 +2,7 @@
 
 from mfkit.estimators.assignment import assign
 from mfkit.estimators.autoencoder import HeterogeneousAutoencoder
+from mfkit.estimators.factor_model import FactorModel
 from mfkit.estimators.functional import non_negative_factorization
 from mfkit.estimators.heterogeneous import HeterogeneousMF
 from mfkit.estimators.minibatch import MiniBatchNMF
@@ -14,6 +15,7 @@ from mfkit.estimators.unmixing import MinVolumeNMF
 
 __all__ = [
     "NMF",
+    "FactorModel",
     "HeterogeneousAutoencoder",
     "HeterogeneousMF",
     "ImplicitFeedback",

@@ -74,7 +74,7 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
         ]:
             warn(
                 f"no row of dictionary covers {len(lost)} of the columns of data (the first is "
-                f"{given.labels.of(1, lost[0])!r}), so their entries are left out."
+                f"{given.labels.of(1, int(lost[0]))!r}), so their entries are left out."
             )
         kept = Observed(values[:, covered]) if wide.lists_entries else values[:, covered]
         wide, entries = (

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mfkit.core import Array, Problem, check_count
 from mfkit.core.block import as_regularizer
+from mfkit.core.loss import Loss
+from mfkit.core.regularizer import Regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, Observed, as_data
@@ -23,8 +25,10 @@ from mfkit.data.intake.convert import as_matrix
 from mfkit.data.intake.tables import Table, as_table, is_pandas
 from mfkit.estimators.coding import Coded
 from mfkit.estimators.features import check_features, feature_labels, record_features
+from mfkit.estimators.parameters import options_of, with_option
 from mfkit.legacy.migrations import Migrated
 from mfkit.support.errors import warn
+from mfkit.support.options import check_choice
 
 
 class Estimator(Migrated, BaseEstimator):
@@ -33,6 +37,52 @@ class Estimator(Migrated, BaseEstimator):
     _takes_dask = False
     #: After a fit to an `Observed`, what a new sparse matrix does not store is missing, not zero.
     _fitted_observed = False
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, with the options of regularizers and losses among the nested ones.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include nested parameters, such as ``regularizer_H__strength``.
+
+        Returns
+        -------
+        dict
+        """
+        found: dict[str, Any] = super().get_params(deep) | self._further_parameters()
+        parts = found.items() if deep else ()
+        return found | {
+            f"{key}__{k}": x for key, part in parts for k, x in options_of(part).items()
+        }
+
+    def set_params(self, **params: Any) -> Self:
+        """Set some parameters. A nested one replaces its regularizer or loss by a changed copy.
+
+        Parameters
+        ----------
+        **params
+            The new values, by the names of `get_params`.
+
+        Returns
+        -------
+        self
+        """
+        super().set_params(**{key: x for key, x in params.items() if "__" not in key})
+        for key, value in params.items():
+            owner, nested, name = key.partition("__")
+            if nested and isinstance(
+                part := getattr(self, owner, None), Regularizer | Loss | str | None
+            ):
+                check_choice("parameter", key, self.get_params())
+                setattr(self, owner, with_option(part, name, value))
+            elif nested:
+                super().set_params(**{key: value})
+        return self
+
+    def _further_parameters(self) -> dict[str, Any]:
+        """Return the parameters that the constructor's signature does not name."""
+        return {}
 
     def _fitted_data(self, given: Any, rank: int, *, nonnegative: bool = False) -> Data:
         """Check the matrix for a fit of rank `rank`, and record its features."""
@@ -138,6 +188,8 @@ def _keeping_row_labels(method: Callable[..., Any]) -> Callable[..., Any]:
         output = method(self, X, *arguments, **options)
         if is_pandas(output, "DataFrame") and not is_pandas(X, "DataFrame"):
             labels = X.labels.rows if isinstance(X, Observed) else getattr(X, "obs_names", None)
+            if isinstance(X, dict):
+                labels = next((x.index for x in X.values() if is_pandas(x, "DataFrame")), None)
             if labels is not None:
                 output.index = labels
         return output

@@ -254,7 +254,7 @@ class MiniBatchNMF(BaseNMF):
         self._usage = kept * self._usage + np.sum(result.factors.left.astype(float) ** 2, axis=0)
 
     def _brings_new_columns(self, data: Data) -> bool:
-        """Say whether a good part of a batch is in rows that lie almost wholly in unseen columns."""
+        """Say whether a good part of a batch is rows that lie almost wholly in unseen columns."""
         if self._seen is None or self._seen.all() or not data.complete or self._opening is not None:
             return False
         old, new = data.cross(0, np.array([self._seen, ~self._seen], data.dtype))

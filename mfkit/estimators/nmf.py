@@ -16,14 +16,18 @@ from mfkit.core.discovery import registry
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_dense, check_domain
+from mfkit.data.build import as_arguments, as_data_or_empty
 from mfkit.data.intake.checks import check_factors_fit
 from mfkit.data.intake.pins import check_fixed_labels
+from mfkit.data.intake.tables import Table, as_broadcast_table, as_table
+from mfkit.data.labels import Labels
 from mfkit.estimators.base import Decomposition
 from mfkit.estimators.coding import Coded, coding_problem, encode
 from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import ElasticNet, NonNegative
+from mfkit.support.errors import Topic, expecting
 
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
@@ -34,7 +38,9 @@ class BaseNMF(Decomposition):
     A subclass stores those arguments, and defines `_solve`.
     """
 
-    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Array:
+    def fit_transform(
+        self, X: Any, y: Any = None, W: Any = None, H: Any = None, *, sample_weight: Any = None
+    ) -> Array:
         """Learn the components of `X`, and return the embeddings of its rows.
 
         Parameters
@@ -47,6 +53,8 @@ class BaseNMF(Decomposition):
             The start of W, for ``init="custom"``. It is not changed.
         H : array-like of shape (n_components, n_features), default=None
             The start of H, likewise.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts in learning the components. `fit` takes it too.
 
         Returns
         -------
@@ -54,7 +62,8 @@ class BaseNMF(Decomposition):
             W. It equals ``transform(X)``, unless `regularizer_W` ties the rows together.
         """
         problem, start = self._fitted_problem(X, W, H)
-        result = self._solve(problem, start)
+        weighted = problem if sample_weight is None else self._weighted(problem, sample_weight)
+        result = self._solve(weighted, start)
         self._record(result)
         self.components_, self.n_components_ = result.factors.right, problem.rank
         # Solve for W as `transform` does, so that the two agree. If the regularizer ties the rows
@@ -137,6 +146,21 @@ class BaseNMF(Decomposition):
         left, right = self._regularizer("W", self.alpha_W, n), self._regularizer("H", alpha_h, m)
         return Factorization(data, rank, left=left, right=right, loss=self._loss())
 
+    def _weighted(self, problem: Factorization, sample_weight: Any) -> Factorization:
+        """Return the problem in which each row, and its penalty, counts as often as its weight."""
+        (m, n), column = problem.data.shape, as_broadcast_table("sample_weight", sample_weight)
+        if np.shape(column.values) != (1, m):
+            raise ValueError(f"sample_weight must have one number for each of the {m} rows.")
+        weights = Table(np.transpose(column.values), Labels(column.labels.columns))
+        with expecting(Topic.EMPTY_LINES):  # a weight of zero is meant to leave a row out
+            data = as_data_or_empty(as_table("X", as_arguments(problem.data)[0]), 0, weights)
+            if not data.known_share:
+                raise ValueError("sample_weight is zero for every row that has data.")
+            alpha_h = self.alpha_W if self.alpha_H == "same" else self.alpha_H
+            left = self._regularizer("W", self.alpha_W, n * weights.values)
+            right = self._regularizer("H", alpha_h, float(weights.values.sum()))
+            return Factorization(data, problem.rank, left=left, right=right, loss=self._loss())
+
     def _encode(self, given: Any) -> Coded:
         left = self._regularizer("W", self.alpha_W, self.components_.shape[1])
         return encode(coding_problem(given, self.components_, left, loss=self._loss()))
@@ -178,11 +202,11 @@ class BaseNMF(Decomposition):
             return None
         return check_count("n_components", self.n_components)
 
-    def _regularizer(self, factor: str, alpha: Any, scale: int) -> Regularizer:
+    def _regularizer(self, factor: str, alpha: Any, scale: Any) -> Regularizer:
         name, strength = f"regularizer_{factor}", scale * check_number(f"alpha_{factor}", alpha)
-        net = ElasticNet(strength, self.l1_ratio)
+        net = ElasticNet(strength if np.any(strength) else 0.0, self.l1_ratio)
         total = NonNegative() + as_regularizer(name, getattr(self, name))
-        return total + net if strength else total
+        return total + net if np.any(strength) else total
 
     def _loss(self) -> Loss:
         if not isinstance(self.beta_loss, numbers.Real):

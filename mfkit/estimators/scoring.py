@@ -8,7 +8,7 @@ from mfkit.analysis.holdout import hold_out, known_entries
 from mfkit.core import Array, Loss
 from mfkit.data import Data
 
-_HIDDEN_SHARE = 0.2
+HIDDEN_SHARE = 0.2
 
 
 def held_out_score(data: Data, loss: Loss, guess: Callable[[Data, Array, Array], Array]) -> float:
@@ -17,7 +17,7 @@ def held_out_score(data: Data, loss: Loss, guess: Callable[[Data, Array, Array],
     ``guess(seen, rows, columns)`` fits the rows' embeddings to the entries that are not hidden,
     and returns its predictions at the hidden positions.
     """
-    seen, held = hold_out(data.gathered(), _HIDDEN_SHARE, np.random.default_rng(0), sides=[0])
+    seen, held = hold_out(data.gathered(), HIDDEN_SHARE, np.random.default_rng(0), sides=[0])
     hidden = known_entries(held)
     if not len(hidden.rows):
         raise ValueError("X has too few known entries for score to hide any. Pass more rows.")

@@ -14,7 +14,7 @@ from mfkit.data import check_memory
 from mfkit.data.build import in_precision
 from mfkit.data.intake.checks import NoDataError
 from mfkit.data.intake.pins import as_pinned, check_fixed_labels
-from mfkit.fits import SlackFit, fit_for
+from mfkit.fits import fit_for
 from mfkit.fits.base import Fit
 from mfkit.problems.terms.centring import centred
 from mfkit.problems.terms.diagnoses import warn_of_single_precision
@@ -26,6 +26,7 @@ from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unk
 from mfkit.problems.terms.term import Term
 from mfkit.support.arrays import Array
 from mfkit.support.errors import Topic, warn
+from mfkit.support.options import quote
 
 
 class CoupledFactorization(NamedFactors):
@@ -68,8 +69,10 @@ class CoupledFactorization(NamedFactors):
         )
         plain = all(x.degree(None, min) == 2 for term in given for x in term.model.summands)
         self.dtype = np.dtype(np.float32 if self._single and (plain or not extreme) else float)
-        if not any(term.data.known_share for term in given if term.has_data) and any(
-            t.has_data for t in given
+        if (
+            self._needs_data
+            and not any(term.data.known_share for term in given if term.has_data)
+            and any(t.has_data for t in given)
         ):
             raise NoDataError("every entry of the terms' data is missing, or has a weight of zero.")
         sizes = (math.prod(factor.shape) for factor in self._factors)
@@ -82,7 +85,9 @@ class CoupledFactorization(NamedFactors):
         self._uses = collections.Counter(
             key for term in given for x in term.model.summands for key in x.unknowns()
         )
-        self._terms = [self._fitted(term) for term in given]
+        self._terms = self._written = [self._fitted(term) for term in given]
+        if len(self._tables) < sum(term.has_data for term in given):
+            raise ValueError(f"the terms' names must differ: {quote(x.name for x in given)}.")
         for index, factor in enumerate(self._factors):
             side = int(not self._in_columns[index])
             check_fixed_labels(factor.name, factor.fixed, self._labels_of(index)[side], side)
@@ -106,7 +111,7 @@ class CoupledFactorization(NamedFactors):
 
     data = property(lambda self: self.fit.data, doc="The data of the first term.")
     rank = property(lambda self: self.blocks[0].shape[0], doc="The rank of the first factor.")
-    coupling_weight, tied, _single = 0.0, False, False
+    coupling_weight, tied, _single, _needs_data = 0.0, False, False, True
     #: What each intercept has absorbed from the centring of known arrays.
     _shifts: tuple[tuple[int, Product], ...] = ()
 
@@ -139,7 +144,12 @@ class CoupledFactorization(NamedFactors):
             # An unknown summand has the data's shape, so Dask data fits in memory if that does.
             data = data.gathered()
         return FittedTerm(
-            fit_for(data, term.loss), layout, term.weight, term.has_data, repr(term.model)
+            fit_for(data, term.loss),
+            layout,
+            term.weight,
+            term.has_data,
+            repr(term.model),
+            term.name,
         )
 
     def _bound(self, operand: Operand) -> Operand:
@@ -179,7 +189,7 @@ class CoupledFactorization(NamedFactors):
                 )
 
     def _arguments(self) -> dict[str, Any] | None:
-        changed = self.blocks != self._made or isinstance(self.terms[0].fit, SlackFit)
+        changed = self.blocks != self._made or self._terms is not getattr(self, "_written", None)
         return None if changed else {"terms": self._given}
 
     def __repr__(self) -> str:

@@ -23,6 +23,7 @@ from mfkit.core import (
     for_role,
     norm,
 )
+from mfkit.core.block import Block
 from mfkit.core.run.result import Result
 from mfkit.data import as_data
 from mfkit.data.base import Data
@@ -31,6 +32,7 @@ from mfkit.data.spectrum import extreme_eigenvalues
 from mfkit.data.symmetry import check_symmetric, with_symmetric_weights
 from mfkit.fits import Fit, OperatorFit, fit_for
 from mfkit.losses import Squared
+from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.two_factor import TwoFactorProblem
 from mfkit.support.errors import warn
 
@@ -191,6 +193,16 @@ class SymmetricFactorization(TwoFactorProblem):
 
     def _find_traits(self) -> Iterable[Trait]:
         return {*super()._find_traits(), Trait.COUPLING} - {Trait.TERMS, Trait.TIED_BLOCKS}
+
+    def _with_terms(
+        self, terms: Sequence[FittedTerm], blocks: Sequence[Block] | None = None
+    ) -> Self:
+        problem = super()._with_terms(terms, blocks)
+        data = with_symmetric_weights(problem.data, self.rank) if self.coupling == "auto" else None
+        problem._even_fit = (
+            problem.fit if data in (None, problem.data) else fit_for(data, Squared())
+        )  # type: ignore[arg-type]
+        return problem
 
     def coupled(self, weight: float) -> Self:
         """Return this problem with λ fixed; the data is shared.

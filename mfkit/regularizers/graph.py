@@ -89,6 +89,11 @@ class Graph(Regularizer):
         graph = neighbor_graph(table, n_neighbors, mutual=mutual)
         return cls(Table(graph, Labels(table.labels.rows)), strength)
 
+    @property
+    def affinity(self) -> Any:
+        """The weights of the links, as a sparse matrix."""
+        return scipy.sparse.diags_array(self.laplacian.diagonal()) - self.laplacian
+
     @cached_property
     def _operator(self) -> Data:
         return as_data(self.laplacian, 0)

@@ -110,8 +110,9 @@ class Topic(enum.Flag):
     EMPTY_LINES = enum.auto()
     VANISHED_COMPONENTS = enum.auto()
     UNITS = enum.auto()
+    SUSPECTS = enum.auto()
     OTHER = enum.auto()
-    ANY = EMPTY_LINES | VANISHED_COMPONENTS | UNITS | OTHER
+    ANY = EMPTY_LINES | VANISHED_COMPONENTS | UNITS | SUSPECTS | OTHER
 
 
 _expected: ContextVar[Topic | None] = ContextVar("expected topics", default=None)

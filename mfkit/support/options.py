@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, Self, TypeVar
 
 _P = ParamSpec("_P")
@@ -128,7 +128,7 @@ def _options(function: Callable[..., Any]) -> list[str] | None:
     return [name for name in parameters if name != "self"]
 
 
-def _check_keywords(owner: str, function: Callable[..., Any], keywords: Iterable[str]) -> None:
+def check_keywords(owner: str, function: Callable[..., Any], keywords: Iterable[str]) -> None:
     valid = _options(function)
     for keyword in keywords:
         if valid is not None and keyword not in valid:
@@ -161,7 +161,7 @@ def checks_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(function)
     def checked(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
         if keywords:
-            _check_keywords(function.__name__, function, keywords)
+            check_keywords(function.__name__, function, keywords)
         return function(*arguments, **keywords)
 
     return checked
@@ -190,7 +190,7 @@ class Part:
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         if keywords:
-            _check_keywords(cls.__name__, cls.__init__, keywords)
+            check_keywords(cls.__name__, cls.__init__, keywords)
         return super().__new__(cls)
 
     def __init__(self) -> None:
@@ -206,3 +206,12 @@ class Part:
             and ((value := getattr(self, field.name)) != field.default or not field.kw_only)
         ]
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def check_names(argument: str, names: Iterable[Any], known: Collection[Any]) -> None:
+    """Check that each of some terms' names, which need not be text, is known."""
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"{argument} names no term with data: {name!r}. Valid: {quote(known)}."
+            )

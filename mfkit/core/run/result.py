@@ -136,15 +136,54 @@ class Result:
     solver: str = ""
     labels: Mapping[str, Any] | None = None
 
+    def predict(self, model: Any, at: Any = None, return_std: bool = False) -> Any:
+        """Return the value of a model at the fitted factors, which are found by their names.
+
+        Parameters
+        ----------
+        model : expression, Term or problem
+            A `Term` gives the data that its loss expects, such as probabilities under the logistic
+            loss. A problem gives that for its one term with data, or a dict by name for several.
+        at : tuple of array-like, default=None
+            An array of positions for each axis. Only those entries are computed, and no table is
+            formed. For several terms it may be a dict by name.
+        return_std : bool, default=False
+            Whether to return standard deviations too. That needs the result of a `Bayesian`
+            problem. For a term or a problem they include the noise.
+
+        Returns
+        -------
+        ndarray or dict of ndarray
+            With `return_std`, a pair of those.
+
+        Examples
+        --------
+        >>> import numpy as np, mfkit
+        >>> W, H = mfkit.Factor("W", (3, 1)), mfkit.Factor("H", (1, 2))
+        >>> table = np.array([[1.0, 2], [2, 4], [3, np.nan]])
+        >>> result = mfkit.solve(mfkit.CoupledFactorization([mfkit.Term(table, W @ H)]), seed=0)
+        >>> result.predict(W @ H, at=([2], [1])).round(3)
+        array([6.])
+        """
+        if not hasattr(model, "_predict"):
+            raise TypeError(
+                "model must be an expression, a Term or a problem made of terms, not "
+                f"{type(model).__name__}."
+            )
+        means = model._predict(self, at)
+        return (means, self._deviations(model, at)) if return_std else means
+
+    def _deviations(self, model: Any, at: Any) -> Any:
+        raise ValueError(
+            "return_std needs the result of a Bayesian problem. Otherwise use bootstrap."
+        )
+
     def labelled(self) -> Any:
         """Return `factors` as pandas DataFrames that carry the data's labels.
 
         An axis that has no labels, such as that of the components, is numbered from 0.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("labelled() needs pandas: pip install pandas.") from error
+        pandas = import_pandas("labelled()")
 
         def framed(factor: Any, labels: Any) -> Any:
             if isinstance(factor, list):
@@ -161,6 +200,15 @@ class Result:
             f"<{type(self).__name__}: {shapes}; relative error {self.relative_error:.4g}; "
             f"{self.status} after {self.n_iter} iterations, {self.history.time[-1]:.3g} s>"
         )
+
+
+def import_pandas(user: str) -> Any:
+    """Return pandas, which is optional, or say that `user` needs it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(f"{user} needs pandas: pip install pandas.") from error
+    return pandas
 
 
 def uninterrupted(result: Result) -> Result:

@@ -1,5 +1,6 @@
 """Heterogeneous factorization: components that all sources share, and some that each has alone."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -182,8 +183,8 @@ class HeterogeneousFactorization(TermsProblem):
     @cached_property
     def _terms(self) -> Sequence[FittedTerm]:  # type: ignore[override]
         return [
-            FittedTerm(source.fit, self._layout(1 + 2 * k), source.weight)
-            for k, source in enumerate(self.sources.values())
+            FittedTerm(source.fit, self._layout(1 + 2 * k), source.weight, name=self.names[i])
+            for k, (i, source) in enumerate(self.sources.items())
         ]
 
     def _layout(self, at: int) -> Layout:
@@ -196,6 +197,16 @@ class HeterogeneousFactorization(TermsProblem):
             for rows, piece in zip(stacked.rows, stacked.pieces, strict=True)
         )
         return Layout(Side([scores]), stacked, None, tuple(monomials))
+
+    def _with_terms(
+        self, terms: Sequence[FittedTerm], blocks: Sequence[Block] | None = None
+    ) -> Self:
+        problem = super()._with_terms(terms, blocks)
+        pairs = zip(self.sources.items(), terms, strict=True)
+        problem.sources = {i: dataclasses.replace(x, fit=term.fit) for (i, x), term in pairs}
+        problem.sites = type(self.sites)(list(problem.sources.values()))
+        del problem._terms
+        return problem
 
     @property
     def _orthogonality(self) -> Orthogonality:

@@ -11,9 +11,12 @@ import numpy as np
 
 from mfkit.core import Regularizer, check_choice, check_count, check_number
 from mfkit.core.block import as_regularizer
+from mfkit.core.point import Point
 from mfkit.data.intake.convert import as_complete
 from mfkit.data.intake.tables import Table, as_broadcast_table
+from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Bracket, Diagonal, Known, Operand, Product, Unknown
+from mfkit.support.arrays import Array
 from mfkit.support.options import Part
 
 # How tightly a formula binds, which decides where it is printed in brackets.
@@ -53,6 +56,19 @@ class Expression:
 
     def __repr__(self) -> str:
         return self._formula
+
+    def _predict(self, result: Any, at: Any) -> Array:
+        """Do `Result.predict` for this expression."""
+        factors = list(dict.fromkeys(key for each in self.summands for key in each.unknowns()))
+
+        def bound(operand: Operand) -> Operand:
+            if isinstance(operand, Unknown):
+                return Unknown(factors.index(operand.key), operand.shape, operand.transposed)
+            return operand
+
+        point = Point(factor._fitted(result) for factor in factors)
+        layout = Layout.of([summand.mapped(bound) for summand in self.summands])
+        return layout.entries(point, at).astype(point[0].dtype, copy=False)
 
     def __matmul__(self, other: Any) -> "Expression":
         return _product(self, _as_expression(other))
@@ -208,6 +224,18 @@ class Factor(Expression, Part):
         self.name, self.fixed, self.components = name, fixed, components
         self.regularizer = as_regularizer(f"the regularizer of {name!r}", regularizer)
         super().__init__([Product(1.0, (Unknown(self, (rows, columns)),))], name)
+
+    def _fitted(self, result: Any) -> Array:
+        """Return this factor's value in a result."""
+        check_choice("factor", self.name, result.factors._fields)
+        value: Array = getattr(result.factors, self.name)
+        if np.shape(value) != self.shape:
+            raise ValueError(
+                f"result belongs to another problem: its {self.name!r} has shape "
+                f"{np.shape(value)}, "
+                f"not {self.shape}."
+            )
+        return value
 
 
 def _refuse(what: str, advice: str = "") -> NoReturn:

@@ -1,8 +1,10 @@
 """A term within a problem: its value at a point, and its block models."""
 
+import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +21,12 @@ from mfkit.core import (
     epsilon,
     norm,
 )
+from mfkit.core.loss import Loss
 from mfkit.core.models.model import summed
+from mfkit.data.base import Data
+from mfkit.data.batches import cut_lines, lines_of
+from mfkit.data.positions import checked_positions
+from mfkit.data.tiles import Tile
 from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
 from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
@@ -43,6 +50,7 @@ class FittedTerm:
     weight: float = 1.0
     has_data: bool = True
     formula: str = ""
+    name: Hashable = None
 
     @cached_property
     def _whole(self) -> WholeLoss:
@@ -76,6 +84,47 @@ class FittedTerm:
         if self.layout.left is None:
             return self.fit.evaluation(*self._whole.totals(self.layout.sides[2].value(point)))
         return self.fit_at(point).measure(self.layout.pair(point))
+
+    def expected(self, point: Point, at: Any = None) -> Array:
+        """Return the data that the loss expects: all of it, or the entries at some positions."""
+        return expected(self.fit.loss, self.layout.entries(point, at), self.fit.data.shape, at)
+
+    def with_data(self, data: Data) -> "FittedTerm":
+        """Return this term on other data of the same shape."""
+        # A layout is the key under which a point remembers the term's value, so it is copied too.
+        return dataclasses.replace(
+            self, fit=fit_for(data, self.fit.loss), layout=copy.copy(self.layout)
+        )
+
+    def is_scored_like(self, other: "FittedTerm") -> bool:
+        """Say whether two terms have the same data, entry weights and loss."""
+
+        def fingerprint(fit: Fit) -> list[float]:
+            random, shape = np.random.default_rng(0), fit.data.shape
+            probe = Point(
+                random.uniform(0.5, 1, (1, size)).astype(fit.data.dtype) for size in shape
+            )
+            return [*shape, *fit.overlap(probe), fit.measure(probe).objective]
+
+        return bool(np.allclose(fingerprint(self.fit), fingerprint(other.fit), 1e-9, 0))
+
+    def taken(self, side: int, positions: Array) -> "FittedTerm":
+        """Return this term on some of its rows (side 0) or columns (side 1), which may repeat."""
+        summands = [
+            x.T.taken(positions).T if side else x.taken(positions) for x in self.layout.summands
+        ]
+        loss = self.fit.loss.cut(functools.partial(cut_lines, side, positions))
+        fit = fit_for(lines_of(self.fit.data, side, positions), loss)
+        return dataclasses.replace(self, fit=fit, layout=Layout.of(summands))
+
+    def line_weights(self, side: int) -> Array:
+        """Return the mean weight of the known entries in each row or column, times `weight`."""
+        data = self.fit.data
+        if data.complete:
+            return np.full(data.shape[side], self.weight)
+        blank = [np.zeros((1, size), data.dtype) for size in data.shape]
+        (sums,) = data.gather(side, _line_weights, [blank[side]], [blank[1 - side]])
+        return np.asarray(self.weight * sums[0] / np.maximum(data.known_counts(side), 1))
 
     def model(self, point: Point, index: int) -> Model:
         """Return the loss, without `weight`, as a function of the block `index`."""
@@ -161,6 +210,18 @@ class FittedTerm:
         exact = self.fit.exact if isinstance(self.fit, SlackFit) else self.fit
         anchor = self.layout.pair(point) if point.values else point
         return dataclasses.replace(self, fit=SlackFit(exact, anchor, alpha))
+
+
+def _line_weights(tile: Tile, *factors: Array) -> tuple[Array]:
+    return (tile.line_sums(np.ones_like(tile.values)),)
+
+
+def expected(loss: Loss, predicted: Array, shape: tuple[int, ...], at: Any) -> Array:
+    """Apply `Loss.expected` to the predictions of a whole table, or of the entries `at`."""
+    where = ... if at is None else checked_positions(at, shape)
+    return loss.cut(lambda array: np.broadcast_to(np.asarray(array), shape)[where]).expected(
+        predicted
+    )
 
 
 @dataclass(eq=False)

@@ -4,10 +4,13 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.core import Array, Point
+from mfkit.data.positions import checked_positions, predict
 from mfkit.problems.terms.operands import (
     SMALL,
     Bracket,
@@ -188,6 +191,26 @@ class Layout:
         if self.left and self.right:
             parts.append(self.left.value(point).T @ self.right.value(point))
         return np.asarray(functools.reduce(np.add, parts))
+
+    def entries(self, point: Point, at: Any) -> Array:
+        """Return a copy of `value`, or only its entries at some rows and columns."""
+        if at is None:
+            return np.array(self.value(point), copy=None if self.left else True)
+        rows, columns = checked_positions(at, (shape := self.summands[0].shape))
+        i, j, total = rows.ravel(), columns.ravel(), np.zeros(rows.size, point[0].dtype)
+        if self.left and self.right:
+            total += predict((self.left.value(point).T, self.right.value(point)), i, j)
+        if self.full:  # it is formed for a strip of rows at a time
+            needed, height = np.unique(i), max(2**22 // max(shape), 1)
+            for strip in np.split(needed, range(height, len(needed), height)) if len(i) else ():
+                own, picks = (
+                    np.isin(i, strip),
+                    Known(scipy.sparse.eye_array(shape[0], format="csr")[strip]),
+                )
+                for each in self.full.pieces[0].operands[0].summands:  # type: ignore[union-attr]
+                    values = Product(each.coefficient, (picks, *each.operands)).value(point)
+                    total[own] += values[np.searchsorted(strip, i[own]), j[own]]
+        return total.reshape(rows.shape)
 
 
 def _cut(product: Product) -> int:

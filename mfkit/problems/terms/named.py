@@ -12,7 +12,7 @@ from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
 from mfkit.core.point import Point
 from mfkit.core.run.result import named_factors
-from mfkit.data.batches import cut_rows, row_batches
+from mfkit.data.batches import cut_lines, row_batches
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.convert import as_dense
 from mfkit.data.intake.tables import as_table
@@ -128,7 +128,7 @@ class NamedFactors(TermsProblem):
                 left.name, (left.shape[0], data.shape[0]), left.whole_regularizer, pinned=pinned
             )
             batch = self.with_blocks([own, right])
-            fit = fit_for(data, term.fit.loss.cut(partial(cut_rows, rows)))
+            fit = fit_for(data, term.fit.loss.cut(partial(cut_lines, 0, rows)))
             batch._set_terms([dataclasses.replace(term, fit=fit)])
             batches.append((rows, batch))
         return batches

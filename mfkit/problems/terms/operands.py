@@ -220,6 +220,20 @@ class Product:
         )
         return dataclasses.replace(self, operands=operands)
 
+    def taken(self, rows: Array) -> "Product":
+        """Return some rows of this product. An unknown that runs along them must get just those."""
+        first, *rest = self.operands
+        if isinstance(first, Diagonal):
+            rest = list(Product(1.0, tuple(rest)).taken(rows).operands) if rest else rest
+            first = Diagonal(first.entries[rows])
+        elif isinstance(first, Known):
+            first = Known(first.matrix[rows], broadcasts=first.broadcasts)
+        elif isinstance(first, Unknown):
+            first = dataclasses.replace(first, shape=(len(rows), first.shape[1]))
+        else:
+            first = Bracket(tuple(summand.taken(rows) for summand in first.summands))
+        return Product(self.coefficient, (first, *rest))
+
     def value(self, point: Point) -> Array:
         """Return the product at `point`, as an array that nothing may write to."""
         product = chain_product([operator_at(operand, point) for operand in self.operands])

@@ -4,7 +4,7 @@ import collections
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -21,8 +21,9 @@ from mfkit.core import (
     TwoSidedModel,
     UnsupportedError,
 )
+from mfkit.core.block import Block
 from mfkit.core.models.model import summed
-from mfkit.core.run.result import Status
+from mfkit.core.run.result import Result, Status
 from mfkit.data.intake.suspects import warn_of_units
 from mfkit.data.labels import compare_labels
 from mfkit.fits import OperatorFit
@@ -35,7 +36,7 @@ from mfkit.problems.terms.linearization import Linearized
 from mfkit.problems.terms.operands import Diagonal, Known, Product
 from mfkit.problems.terms.start import random_values, revived
 from mfkit.support.locks import cached_property
-from mfkit.support.options import withdraw_shortcuts
+from mfkit.support.options import check_names, quote, withdraw_shortcuts
 
 
 class TermsProblem(PickledByArguments, Problem):
@@ -123,11 +124,19 @@ class TermsProblem(PickledByArguments, Problem):
 
     @property
     def majorizes(self) -> bool:
+        return self._majorizes
+
+    @cached_property
+    def _majorizes(self) -> bool:
         bounded = all(term.fit.bound is not None for term in self.terms)
         return bounded and self._is_multilinear and super().majorizes
 
     @property
     def unit(self) -> float:
+        return self._unit
+
+    @cached_property
+    def _unit(self) -> float:
         if any(term.fit.bound is None for term in self.terms):
             return math.inf
         sizes = (
@@ -146,7 +155,12 @@ class TermsProblem(PickledByArguments, Problem):
 
     def __copy__(self) -> Self:
         problem = super().__copy__()
-        for name in ("_traits", "_balance"):  # a copy gets other blocks or terms
+        for name in (
+            "_traits",
+            "_balance",
+            "_majorizes",
+            "_unit",
+        ):  # a copy gets other blocks or terms
             vars(problem).pop(name, None)
         return problem
 
@@ -267,6 +281,45 @@ class TermsProblem(PickledByArguments, Problem):
 
     def _set_terms(self, terms: Sequence[FittedTerm]) -> None:
         self._terms = terms
+
+    def _with_terms(
+        self, terms: Sequence[FittedTerm], blocks: Sequence[Block] | None = None
+    ) -> Self:
+        """Return this model on other data, such as some of its rows or of its entries."""
+        problem = self.with_blocks(self.blocks if blocks is None else blocks)
+        for name in ("axes", "_labels"):
+            vars(problem).pop(name, None)
+        problem._set_terms(terms)
+        return problem
+
+    @property
+    def _tables(self) -> dict[Hashable, int]:
+        """The position of each term that has data, by its name."""
+        return {
+            at if x.name is None else x.name: at for at, x in enumerate(self.terms) if x.has_data
+        }
+
+    def _point_of(self, result: Any) -> Point:
+        """Return the factors of a result as a point, or say that it is not one of this problem."""
+        if not isinstance(result, Result):
+            raise TypeError(f"result must be what solve returns, not {type(result).__name__}.")
+        own = self.pack(Point(np.zeros(block.shape, np.float32) for block in self.blocks))
+        try:
+            if (names := result.factors._fields) != own._fields and set(names) != set(own._fields):  # type: ignore[attr-defined]
+                raise ValueError(f"its factors are {quote(names)}.")
+            return self.as_point(result.factors)
+        except (TypeError, ValueError) as error:
+            reason = str(error).replace(" of init", "")
+            raise ValueError(f"result belongs to another problem: {reason}") from None
+
+    def _predict(self, result: Any, at: Any) -> Any:
+        """Do `Result.predict` for this problem."""
+        point, tables = self._point_of(result), self._tables
+        if isinstance(at, Mapping):
+            check_names("at", at, tables)
+            return {name: self.terms[tables[name]].expected(point, x) for name, x in at.items()}
+        found = {name: self.terms[i].expected(point, at) for name, i in tables.items()}
+        return found if len(found) != 1 or Trait.SOURCES in self.traits else found.popitem()[1]
 
     def random_factors(self, random: np.random.Generator) -> Any:
         return self.pack(Point(random_values(self, self.terms, self.components, random)))

@@ -1,7 +1,7 @@
 """One term of a coupled objective, as users write it."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from mfkit.data.intake.tables import as_table
 from mfkit.fits.entrywise import check_parameters
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms.expressions import Expression
+from mfkit.problems.terms.fitted import expected
+from mfkit.support.arrays import Array
 from mfkit.support.memory import check_memory
 from mfkit.support.options import Part
 
@@ -33,6 +35,8 @@ class Term(PickledByArguments, Part):
     weights : float or matrix, default=None
         One number for the whole term, or weights for its entries, as for `Factorization`. None
         gives each entry the weight 1.
+    name : str, default=None
+        How `select`, `explain` and `Result.predict` refer to the term. None means its position.
 
     Examples
     --------
@@ -45,6 +49,8 @@ class Term(PickledByArguments, Part):
     5 · ½‖W @ H‖²
     """
 
+    name: Hashable = None
+
     def __init__(
         self,
         data: Any,
@@ -52,7 +58,9 @@ class Term(PickledByArguments, Part):
         *,
         loss: Loss | str | Callable[[Any, Any], Any] = "squared",
         weights: Any = None,
+        name: Hashable = None,
     ) -> None:
+        self.name = name
         if not isinstance(model, Expression):
             swapped = " The data comes first." * isinstance(data, Expression)
             dotted = " Write products with @." * (getattr(model, "dtype", None) == np.dtype(object))
@@ -72,18 +80,21 @@ class Term(PickledByArguments, Part):
                 raise ValueError(f"the data of a term must be a matrix or 0, not {data!r}.")
             check_memory(f"the rows and columns of {model}", sum(model.shape), np.dtype(float))
             data = scipy.sparse.csr_array(model.shape)
-        name = f"the data of {model}"
+        title = f"the data of {model}"
         self.data: Data = (
             data
             if isinstance(data, Data)
-            else as_data_or_empty(as_table(name, data), int(self.has_data), weights, name=name)
+            else as_data_or_empty(as_table(title, data), int(self.has_data), weights, name=title)
         )
         if self.data.shape != model.shape:
             raise ValueError(
                 f"{model} has shape {model.shape}, but its data has shape {self.data.shape}."
             )
-        check_domain(self.data, self.loss, name)
+        check_domain(self.data, self.loss, title)
         check_parameters(self.loss, self.data)
+
+    def _predict(self, result: Any, at: Any) -> Array:
+        return expected(self.loss, self.model._predict(result, at), self.model.shape, at)
 
     def _arguments(self) -> dict[str, Any]:
         data, weights = as_arguments(self.data)
@@ -93,6 +104,7 @@ class Term(PickledByArguments, Part):
             "model": self.model,
             "loss": self.loss,
             "weights": weights,
+            "name": self.name,
         }
 
     def __repr__(self) -> str:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mfkit.core import LineSearch, Model, Point, Problem, Sweep, check_number, norm
 
 # After a rejected sweep, a weight of zero becomes this fraction of the block model's curvature.
@@ -161,6 +163,10 @@ class Backtracking(LineSearch):
                 obeys_caps = False
             for index, model in models.items():
                 weights[index] = self.growth * weights[index] or _FIRST_WEIGHT * model.lipschitz()
+                if weights[index] * max(norm(point[index]), 1) > 1e-3 * float(
+                    np.finfo(point[0].dtype).max
+                ):
+                    return point  # the next try would overflow
         return point
 
     def _cap(self, model: Model, weight: float, rank: int, unit: float) -> float:

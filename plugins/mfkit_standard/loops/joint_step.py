@@ -77,7 +77,7 @@ class _Step:
 
         The entries that end at a bound are found by exchanges: a primal-dual active set method.
         """
-        start, best, steps = self.problem.evaluate(self.point).objective, self.point, []
+        start, best, steps = self.problem.evaluate(self.point).objective, self.point, list[Array]()
         held = (self.low == 0) & (self.slope >= 0) | (self.high == 0) & (self.slope <= 0)
         step = np.zeros(len(held))
         for _ in range(_MOST_ROUNDS):
