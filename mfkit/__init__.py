@@ -3,13 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mfkit.analysis.comparing import compare
 from mfkit.analysis.explaining import canonical, explain
 from mfkit.analysis.resampling import bootstrap
 from mfkit.analysis.selection import restarts, select, select_rank
 from mfkit.core import Alternating, FitWarning, Loss, Regularizer, hookimpl
 from mfkit.core.discovery.registry import available, get, register
 from mfkit.core.run.result import Result, Status
-from mfkit.core.run.solve import solve
+from mfkit.core.run.solve import solve, stationarity
 from mfkit.data import Observed
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.legacy.modules import install as _install_moved_modules
@@ -27,16 +28,23 @@ from mfkit.regularizers import (
     L0,
     L1,
     L2,
+    MCP,
+    SCAD,
     Box,
     ElasticNet,
     Graph,
     GroupLasso,
     MinVolume,
+    Monotone,
     NonNegative,
     NuclearNorm,
     OnManifold,
+    PerComponent,
     Simplex,
+    Smooth,
     TopK,
+    TotalVariation,
+    Unimodal,
     UnitBall,
 )
 from mfkit.storage import Snapshot, load, save
@@ -65,7 +73,9 @@ __all__ = [
     "L0",
     "L1",
     "L2",
+    "MCP",
     "NMF",
+    "SCAD",
     "Alternating",
     "Box",
     "CoupledFactorization",
@@ -86,15 +96,18 @@ __all__ = [
     "MinVolume",
     "MinVolumeNMF",
     "MiniBatchNMF",
+    "Monotone",
     "NonNegative",
     "NuclearNorm",
     "Observed",
     "OnManifold",
+    "PerComponent",
     "ReLUDecomposition",
     "ReLUFactorization",
     "Regularizer",
     "Result",
     "Simplex",
+    "Smooth",
     "Snapshot",
     "SparseWeights",
     "Status",
@@ -102,11 +115,14 @@ __all__ = [
     "SymmetricNMF",
     "Term",
     "TopK",
+    "TotalVariation",
+    "Unimodal",
     "UnitBall",
     "assign",
     "available",
     "bootstrap",
     "canonical",
+    "compare",
     "explain",
     "get",
     "hookimpl",
@@ -118,6 +134,7 @@ __all__ = [
     "select",
     "select_rank",
     "solve",
+    "stationarity",
 ]
 
 _SUBMODULES = ("compiled", "losses", "manifolds", "plot", "starts", "testing")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import importlib
 import json
 import math
 import os
@@ -18,7 +17,7 @@ import numpy as np
 
 from mfkit.core import Array, check_count
 from mfkit.core.run.driver import State
-from mfkit.core.run.result import History, Result, Status, named_factors
+from mfkit.core.run.result import History, Result, Status, import_pandas, named_factors
 from mfkit.problems import SymmetricResult
 from mfkit.problems.network.autoencoder import Parameters
 from mfkit.problems.sources.heterogeneous import HeterogeneousFactors
@@ -156,8 +155,11 @@ def _written(labels: Any) -> Any:
         case range():
             return {"range": [labels.start, labels.stop, labels.step]}
         case datetime.datetime() if labels == labels:  # false for pandas' NaT, which is a date too
-            zone = getattr(labels.tzinfo, "key", None) or getattr(labels.tzinfo, "zone", None)
-            more = {"zone": zone, "nanosecond": getattr(labels, "nanosecond", 0)}
+            more = {
+                "zone": getattr(labels.tzinfo, "key", None),
+                "pandas_zone": getattr(labels.tzinfo, "zone", None),
+                "nanosecond": getattr(labels, "nanosecond", 0),
+            }
             return {"datetime": labels.isoformat()} | {key: x for key, x in more.items() if x}
         case datetime.date() if labels == labels:
             return {"date": labels.isoformat()}
@@ -176,8 +178,9 @@ def _restored(written: Any) -> Any:
         case {"datetime": text}:
             moment = datetime.datetime.fromisoformat(text)
             with suppress(ImportError, zoneinfo.ZoneInfoNotFoundError):
-                if "nanosecond" in written:  # which only pandas can hold
-                    moment = importlib.import_module("pandas").Timestamp(text)
+                if written.keys() & {"nanosecond", "pandas_zone"}:
+                    stamp, zone = import_pandas("load").Timestamp(text), written.get("pandas_zone")
+                    moment = stamp.tz_convert(zone) if zone else stamp
                 if "zone" in written:
                     moment = moment.astimezone(zoneinfo.ZoneInfo(written["zone"]))
             return moment

@@ -97,7 +97,7 @@ class Freedom:
         return [matrix] * len(self.group.sides)
 
     def on_side(self, matrix: Array, side: int = -1, other: int = 0) -> list[Array]:
-        """Return the change in which a matrix acts on one side, and another side makes up for it."""
+        """Return the change in which a matrix acts on one side, and another makes up for it."""
         matrices = self.turned(np.eye(len(matrix)))
         matrices[other] = np.linalg.inv(matrix).T
         matrices[side] = matrix
@@ -145,7 +145,7 @@ class Freedom:
         return self.changed(point, self.turned(left @ right))
 
     def matched(self, point: Point, reference: Point, scores: int) -> tuple[Point, Array]:
-        """Give the components the order, signs and norms of `reference`, and return their cosines.
+        """Give the components the order, signs and norms of `reference`. Also return the cosines.
 
         They are compared on all sides but `scores`, which makes up for the changes.
         """

@@ -60,7 +60,7 @@ def consensus(problem: Any, results: Sequence[Result], options: dict[str, Any]) 
         def is_close(state: State) -> bool:
             return state.objective <= worst + _MUCH_WORSE / 2 * abs(worst)
 
-        moved = solve(problem, init=result, **options | {"callback": is_close})
+        moved = solve(problem, init=result, **dict[str, Any](options, callback=is_close))
         result = _refitted(problem, problem.as_point(moved.factors), held, options)
     return result
 
@@ -70,7 +70,7 @@ def _refitted(problem: Any, start: Point, held: list[int], options: dict[str, An
     try:
         result = solve(rest, init=problem.pack(start), **options)
     except UnsupportedError:  # some solvers only move both factors together
-        result = solve(rest, init=problem.pack(start), **options | {"solver": "auto"})
+        result = solve(rest, init=problem.pack(start), **dict[str, Any](options, solver="auto"))
     # The penalty of a fixed factor does not count, but here it must, to compare with the runs.
     objective = problem.evaluate(problem.as_point(result.factors)).objective
     return dataclasses.replace(result, objective=objective)

@@ -113,7 +113,7 @@ def _shares(
             [loss(without(point, own, one)) - loss(point) for one in each],
             none - loss(point),
         )
-    return np.array(falls) / (whole or math.inf)
+    return np.asarray(np.array(falls) / (whole or math.inf))
 
 
 def canonical(problem: Any, result: Result, *, rotation: str | None = None) -> Result:
@@ -206,6 +206,6 @@ def _in_order(freedom: Freedom, point: Point) -> Point:
             break
     for at in range(count > 1, count):
         point = freedom.with_signs(point, np.sum(side(at) ** 3, axis=1), at, 0)
-    sizes = math.prod(row_norms(side(at))[:, 0] for at in range(count))
+    sizes = np.prod([row_norms(side(at))[:, 0] for at in range(count)], axis=0)
     order = np.eye(len(sizes))[np.argsort(-sizes, kind="stable")]
     return freedom.tried(point, freedom.turned(order)) or point

@@ -16,35 +16,11 @@ from mfkit.data.base import Data
 from mfkit.data.build import as_data_or_empty
 from mfkit.data.intake import Observed
 from mfkit.data.intake.tables import Table
+from mfkit.data.positions import Entries as Entries
+from mfkit.data.positions import known_entries as known_entries
 from mfkit.data.positions import predict as predict
 from mfkit.data.tiles import Tile
 from mfkit.support.arrays import Array, inner
-
-
-class Entries(NamedTuple):
-    """Some entries of a matrix, as three arrays of equal length."""
-
-    rows: Array
-    columns: Array
-    values: Array
-
-    def select(self, which: Array) -> "Entries":
-        """Return the entries that `which` marks."""
-        return Entries(*(array[which] for array in self))
-
-    def as_sparse(self, shape: tuple[int, int]) -> Any:
-        """Return the sparse matrix that stores these entries."""
-        return scipy.sparse.coo_array((self.values, self[:2]), shape)
-
-
-def known_entries(data: Data) -> Entries:
-    """List every known entry of local data. That includes the zeros of a plain sparse matrix."""
-    if data.lists_entries:
-        rows, columns = data.matrix.tocoo().coords
-        return Entries(rows, columns, data.matrix.data)
-    table = data.with_gaps()
-    rows, columns = np.nonzero(~np.isnan(table))
-    return Entries(rows, columns, table[rows, columns])
 
 
 class LineSums(NamedTuple):

@@ -8,7 +8,6 @@ import numpy as np
 
 from mfkit.analysis.components import Freedom, of_terms
 from mfkit.analysis.parallel import run_all
-from mfkit.core.point import Point
 from mfkit.core.run.refit import refit
 from mfkit.core.run.result import Result, uninterrupted
 from mfkit.core.run.solve import as_generator, solve
@@ -128,8 +127,10 @@ def bootstrap(
 
     def run(random: np.random.Generator, **options: Any) -> tuple[Any, Array]:
         draws = [(rows, _draw(rows.count, block, random)) for rows in axes]
-        sample, start = resampled(problem, point.values, draws)
-        found = uninterrupted(solve(sample, init=sample.pack(Point(start)), seed=random, **options))
+        sample, start = resampled(problem, draws), point
+        for rows, positions in draws:
+            start = rows.taken(start, positions)
+        found = uninterrupted(solve(sample, init=sample.pack(start), seed=random, **options))
         new, cosines = sample.as_point(found.factors), [np.empty(0)]
         for each in freedoms:
             sides = [any(place.index in along for place in side) for side in each.group.sides]

@@ -70,7 +70,7 @@ def select(
     n_jobs: int | None = -1,
     **options: Any,
 ) -> Selection:
-    """Choose ranks, strengths or weights by how well a problem predicts entries that it has not seen.
+    """Choose ranks, strengths or weights by how well a problem predicts hidden entries.
 
     The same entries are hidden for every choice. They are scored by their own loss and entry
     weights, without the term's overall weight. So a grid must not change those, nor the data.
@@ -119,7 +119,7 @@ def select(
         raise ValueError("grid is empty.")
     for name in {name for choice in choices for name in choice}:
         check_keywords("build", build, [name])
-    problems = []
+    problems: list[Any] = []
     for choice in choices:
         with (
             expecting(Topic.ANY) if problems else nullcontext()
@@ -273,7 +273,7 @@ def select_rank(
     ):
         raise ValueError(f"ranks must list the ranks to try, such as range(1, 11), not {ranks!r}.")
     whole, sides = as_data(data, tried[-1], weights), {"left": left, "right": right}
-    problems = [Factorization(whole, rank, loss=loss, **sides) for rank in tried]  # type: ignore[arg-type]
+    problems = [Factorization(whole, rank, loss=loss, **sides) for rank in tried]
 
     def error(hidden: Sequence[FittedTerm], point: Point) -> float:
         return held_out_error(hidden[0].fit.data, (point[0].T, point[1]), hidden[0].fit.loss)

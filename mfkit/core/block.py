@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mfkit.core.closed_form import ClosedForm
 from mfkit.core.discovery import registry
 from mfkit.core.regularizer import Free, Regularizer, add
 from mfkit.support.arrays import Array, inner, is_number
-from mfkit.support.errors import PartError, call_part
+from mfkit.support.errors import InfeasibleError, PartError, call_part
 from mfkit.support.locks import cached_property
 
 
@@ -53,6 +53,8 @@ class Block:
     _: KW_ONLY
     smooth: Regularizer | None = None
     pinned: Mapping[int, Array] = field(default_factory=dict)
+    #: Where arrays were turned or cut for this block: the user's regularizer and known entries.
+    _origin: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         terms = self.regularizer.terms
@@ -144,12 +146,29 @@ class Block:
         return self.closed_form if self.closed_form and self.closed_form.keep is None else None
 
     @cached_property
+    def by_component(self) -> "list[Block] | None":
+        """A block for each free component alone, or None if the regularizer ties them together."""
+        rank, length = self.movable.shape
+        parts = [self.regularizer.restricted(0, np.array([k])) for k in range(rank)]
+        blocks = {
+            id(part): Block(self.name, (1, length), part) for part in parts if part is not None
+        }
+        return None if any(part is None for part in parts) else [blocks[id(part)] for part in parts]
+
+    @cached_property
+    def entry_form(self) -> ClosedForm | None:
+        """Like `entrywise_form`, but its fields may be arrays, which no compiled kernel takes."""
+        return self.regularizer._entry_form()
+
+    @cached_property
     def nonnegative(self) -> bool:
         """Whether the regularizer and the pinned components rule out negative entries."""
         if any(component.min() < 0 for component in self.pinned.values()):
             return False
         if self.fixed or (form := self.closed_form):
             return self.fixed or bool(form and form.low >= 0)
+        if self.regularizer.nonnegative is True:
+            return True
         probe = -np.random.default_rng(0).uniform(1, 2, self.movable.shape)
         pieces = (Block(self.name, self.movable.shape, each) for each in self.regularizer.pieces)
         return any(piece.project(probe.copy()).min() >= 0 for piece in pieces)
@@ -224,7 +243,11 @@ class Block:
     def _guarded(self, method: Any, x: Array, *arguments: float) -> Array:
         if not _finite(x):  # the run has diverged, through no fault of the regularizer
             return x
-        return self.checked(self.regularizer, call_part(self.regularizer, method, x, *arguments), x)
+        try:
+            output = call_part(self.regularizer, method, x, *arguments)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"for {self.name!r}, {error}") from None
+        return self.checked(self.regularizer, output, x)
 
     def checked(self, part: object, output: Any, like: Array) -> Array:
         """Return a part's output in C order, or raise `PartError` if it is misshapen or not finite.

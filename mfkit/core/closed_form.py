@@ -1,7 +1,7 @@
 """The family of regularizers that compiled kernels understand."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,8 +58,8 @@ class ClosedForm(NamedTuple):
         """
         limits = [keep for keep in (self.keep, other.keep) if keep is not None]
         return ClosedForm(
-            max(self.low, other.low),
-            min(self.high, other.high),
+            _either(max, np.maximum, self.low, other.low),
+            _either(min, np.minimum, self.high, other.high),
             self.l1 + other.l1,
             self.l2 + other.l2,
             self.l0 + other.l0,
@@ -77,13 +77,13 @@ class ClosedForm(NamedTuple):
             The multiplier of the regularizer.
         """
         z = x
-        if self.l1:
+        if _any(self.l1):
             z = np.sign(x) * np.maximum(np.abs(x) - _within_range(step * self.l1, x), 0)
-        if self.l2:
+        if _any(self.l2):
             z = z / _within_range(1 + step * self.l2, x)
         z = np.clip(z, _within_range(self.low, x), _within_range(self.high, x))
-        if self.l0 and self.low <= 0 <= self.high:
-            z[self.gain(x, z, step) <= 0] = 0
+        if _any(self.l0):
+            z[(self.gain(x, z, step) <= 0) & (self.low <= 0) & (self.high >= 0)] = 0
         return z
 
     def gain(self, x: Array, z: Array, step: float) -> Array:
@@ -111,15 +111,31 @@ class ClosedForm(NamedTuple):
         x : ndarray
             The entries.
         """
+        if isinstance(self.low, np.ndarray) or isinstance(self.high, np.ndarray):
+            return bool(
+                ((x >= _within_range(self.low, x)) & (x <= _within_range(self.high, x))).all()
+            )
         return bool(
             (self.low == -math.inf or x.min() >= _within_range(self.low, x))
             and (self.high == math.inf or x.max() <= _within_range(self.high, x))
         )
 
 
-def _within_range(number: float, x: Array) -> float:
+def _within_range(number: Any, x: Array) -> Any:
     """Limit `number` to the range of the dtype of `x`, so that NumPy's cast does not overflow."""
-    if abs(number) < 1e4:
+    if not isinstance(number, np.ndarray) and abs(number) < 1e4:
         return float(number)
     largest = float(np.finfo(x.dtype).max)
+    if isinstance(number, np.ndarray):
+        return np.clip(number, -largest, largest).astype(x.dtype)
     return min(max(float(number), -largest), largest)
+
+
+def _any(strength: Any) -> bool:
+    return isinstance(strength, np.ndarray) or bool(strength)
+
+
+def _either(of_numbers: Any, of_arrays: Any, a: Any, b: Any) -> Any:
+    return (of_arrays if isinstance(a, np.ndarray) or isinstance(b, np.ndarray) else of_numbers)(
+        a, b
+    )

@@ -81,6 +81,8 @@ class OuterLoop(Part, ABC):
     requires: ClassVar[Requirements] = ()
     #: Whether the run goes on from a better point that the check of convergence has found.
     moves_jointly: bool = False
+    #: How many steps make one iteration. The objective is evaluated only after the last of them.
+    steps_per_iteration: int = 1
 
     def check(self, problem: Problem) -> None:
         """Raise `UnsupportedError` if this loop cannot solve a problem.

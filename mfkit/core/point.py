@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from mfkit.support.arrays import Array
+from mfkit.support.arrays import Array, inner
 from mfkit.support.threads import map_shards, split
 
 _T = TypeVar("_T")
@@ -43,6 +43,39 @@ class Point:
 
     def __getitem__(self, index: int) -> Array:
         return self.values[index]
+
+    __array_ufunc__ = None  # so that a NumPy number times a point is a point
+
+    def __add__(self, other: "Point") -> "Point":
+        return Point(a + b for a, b in zip(self.values, other.values, strict=True))
+
+    def __sub__(self, other: "Point") -> "Point":
+        return Point(a - b for a, b in zip(self.values, other.values, strict=True))
+
+    def __mul__(self, number: float) -> "Point":
+        return Point(float(number) * x for x in self.values)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: float) -> "Point":
+        return self * (1 / number)
+
+    def __neg__(self) -> "Point":
+        return self * -1
+
+    def inner(self, other: "Point") -> float:
+        """Return the inner product over all blocks. Points also add, subtract and scale.
+
+        Parameters
+        ----------
+        other : Point
+            Of the same shapes.
+
+        Returns
+        -------
+        float
+        """
+        return sum(inner(a, b) for a, b in zip(self.values, other.values, strict=True))
 
     def replace(self, index: int, value: Array) -> "Point":
         """Return a point that has another value in one block, and keeps the other blocks' caches.

@@ -364,7 +364,7 @@ class Problem(Part, ABC):
         """
         return self.feasible(values)
 
-    def feasible(self, values: Iterable[Array]) -> Point:
+    def feasible(self, values: Point | Iterable[Array]) -> Point:
         """Return the nearest point that has the pinned components, and meets every constraint.
 
         Parameters
@@ -372,6 +372,7 @@ class Problem(Part, ABC):
         values : iterable of ndarray
             A value for each block.
         """
+        values = values.values if isinstance(values, Point) else values
         point = Point(b.fill(b.take(x)) for b, x in zip(self.blocks, values, strict=True))
         for index, block in enumerate(self.blocks):
             if self.penalty(point, index) == np.inf:

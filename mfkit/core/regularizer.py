@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -16,7 +16,7 @@ from mfkit.core.discovery.roles import Role
 from mfkit.support import derivatives
 from mfkit.support.arrays import Array, epsilon, norm
 from mfkit.support.errors import UnsupportedError, call_part
-from mfkit.support.options import Part, withdraw_shortcuts
+from mfkit.support.options import Part, check_number, withdraw_shortcuts
 
 Per: TypeAlias = Literal["component", "embedding", "factor"]
 Separable: TypeAlias = Literal["entry", "component", "embedding", "factor"]
@@ -93,6 +93,9 @@ class Regularizer(Part, ABC):
     lipschitz: float | None = None
     even: bool = False
     is_manifold: bool = False
+    #: Whether it rules out negative entries, so that adding `NonNegative` changes nothing.
+    nonnegative: bool = False
+    _is_constraint = False
     #: Whether this is the built-in `Simplex`, with its formula unchanged.
     is_plain_simplex: bool = False
 
@@ -252,6 +255,53 @@ class Regularizer(Part, ABC):
         """
         return per == "factor" or self.separable in ("entry", per)
 
+    def placed(self, shape: tuple[int, int], turned: bool) -> "Regularizer":
+        """Return this regularizer for a block, with its arrays checked and laid out as the block is.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            The block's ``(rank, length)``, with any known components.
+        turned : bool
+            Whether the factor in the result is the block's transpose.
+
+        Returns
+        -------
+        Regularizer
+            By default, this one.
+        """
+        return self
+
+    def restricted(self, axis: int, positions: Array) -> "Regularizer | None":
+        """Return the regularizer of some components or embeddings alone.
+
+        Parameters
+        ----------
+        axis : int
+            0 for components, and 1 for embeddings.
+        positions : ndarray of int
+            Which of them.
+
+        Returns
+        -------
+        Regularizer or None
+            None if it ties them to the others. By default this follows `separable`.
+        """
+        return self if self.separates("embedding" if axis else "component") else None
+
+    def _entry_form(self) -> ClosedForm | None:
+        """Return a `ClosedForm` of each entry alone, whose fields may be arrays, or else None."""
+        return self.closed_form(1) if self.separable == "entry" else None
+
+    def __mul__(self, factor: Any) -> "Regularizer":
+        if isinstance(factor, Regularizer) or np.ndim(factor):
+            return NotImplemented
+        factor = check_number(f"the multiplier of {self!r}", factor)
+        return add(x if x._is_constraint or factor == 1 else Scaled(x, factor) for x in self.terms)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None
+
     def __add__(self, other: object) -> "Regularizer":
         return add([self, other]) if isinstance(other, Regularizer) else NotImplemented
 
@@ -260,7 +310,12 @@ class Regularizer(Part, ABC):
         # These methods describe the parent's prox. If a subclass with a new prox inherited them,
         # solvers would use them and never call that prox.
         withdraw_shortcuts(cls, Regularizer, ["prox"], ["closed_form", "prox_with", "project"])
-        withdraw_shortcuts(cls, Regularizer, ["value", "prox"], ["is_plain_simplex"])
+        withdraw_shortcuts(
+            cls,
+            Regularizer,
+            ["value", "prox"],
+            ["is_plain_simplex", "_is_constraint", "_entry_form"],
+        )
 
 
 @dataclass(frozen=True)
@@ -320,6 +375,7 @@ class Sum(Regularizer):
         bounds = [term.lipschitz for term in terms if term.lipschitz is not None]
         self.lipschitz = sum(bounds) if len(bounds) == len(terms) else None
         self.even = all(term.even for term in terms)
+        self.nonnegative = any(term.nonnegative is True for term in terms)
         self._rule: SumRule = for_role(Role.PROX_OF_SUM)(terms)
         self.exact = not self._rule.pieces
 
@@ -376,9 +432,23 @@ class Sum(Regularizer):
         own = (term for term in self.terms if type(term).draw is not Regularizer.draw)
         return next(own, Free()).draw(shape, random)
 
-    def relaxed(self, tightness: float, shape: tuple[int, int]) -> Regularizer:
-        terms = tuple(term.relaxed(tightness, shape) for term in self.terms)
+    def relaxed(self, tightness: float, shape: tuple[int, int]) -> Any:
+        return self._with([term.relaxed(tightness, shape) for term in self.terms])
+
+    def _with(self, terms: Sequence[Any]) -> Any:
+        if any(term is None for term in terms):
+            return None
         return self if all(map(operator.is_, terms, self.terms)) else add(terms)
+
+    def placed(self, shape: tuple[int, int], turned: bool) -> Any:
+        return self._with([term.placed(shape, turned) for term in self.terms])
+
+    def restricted(self, axis: int, positions: Array) -> Any:
+        return self._with([term.restricted(axis, positions) for term in self.terms])
+
+    def _entry_form(self) -> ClosedForm | None:
+        forms = [form for term in self.terms if (form := term._entry_form())]
+        return functools.reduce(ClosedForm.plus, forms) if len(forms) == len(self.terms) else None
 
     def active_manifold(self, x: Array) -> Any:
         manifolds = [term.active_manifold(x) for term in self.terms if not term.smooth]
@@ -405,3 +475,78 @@ class Sum(Regularizer):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sum, (self.terms,)
+
+
+class Scaled(Regularizer):
+    """What ``factor * regularizer`` returns. A factor of 0 keeps only the constraints."""
+
+    def __init__(self, base: Regularizer, factor: float) -> None:
+        self.base, self.factor = base, factor
+        traits = (
+            "separable",
+            "convex",
+            "homogeneous",
+            "smooth",
+            "even",
+            "is_manifold",
+            "nonnegative",
+        )
+        vars(self).update({name: getattr(base, name) for name in traits})
+        self.lipschitz = None if base.lipschitz is None else factor * base.lipschitz
+
+    def __getattribute__(self, name: str) -> Any:
+        unchanged = (
+            "has_prox",
+            "has_exact_prox",
+            "linearized",
+            "check_shape",
+            "project",
+            "draw",
+            "active_manifold",
+        )
+        return (
+            getattr(self.base, name) if name in unchanged else object.__getattribute__(self, name)
+        )
+
+    def value(self, x: Array) -> float:
+        value = self.base.value(x)
+        return value if value == math.inf else self.factor * value
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self.base.prox(x, self.factor * step) if self.factor else self.base.project(x)
+
+    def prox_with(self, rest: Regularizer) -> Prox | None:
+        prox = self.base.prox_with(rest * (1 / self.factor)) if self.factor else None
+        return None if prox is None else lambda x, step: prox(x, self.factor * step)
+
+    def closed_form(self, length: int) -> ClosedForm | None:
+        return self._scaled(self.base.closed_form(length))
+
+    def _entry_form(self) -> ClosedForm | None:
+        return self._scaled(self.base._entry_form())
+
+    def _scaled(self, form: ClosedForm | None) -> ClosedForm | None:
+        return form and form._replace(
+            l1=self.factor * form.l1, l2=self.factor * form.l2, l0=self.factor * form.l0
+        )
+
+    def gradient(self, x: Array) -> Array:
+        return self.factor * self.base.gradient(x)
+
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        return self.factor * self.base.hessian_product(x, direction)
+
+    def _with(self, base: Regularizer | None) -> Any:
+        return self if base is self.base else base and base * self.factor
+
+    def relaxed(self, tightness: float, shape: tuple[int, int]) -> Any:
+        return self._with(self.base.relaxed(tightness, shape))
+
+    def placed(self, shape: tuple[int, int], turned: bool) -> Any:
+        return self._with(self.base.placed(shape, turned))
+
+    def restricted(self, axis: int, positions: Array) -> Any:
+        return self._with(self.base.restricted(axis, positions))
+
+    def __repr__(self) -> str:
+        return f"{self.factor:g} * {self.base!r}"

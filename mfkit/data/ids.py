@@ -30,13 +30,17 @@ class Index:
             self._places[key] = _REPEATED if key in self._places else at
         self.labels += labels
 
-    def find(self, name: str, ids: Any, *, may_be_new: bool = False) -> Array:
+    def find(
+        self, name: str, ids: Any, *, may_be_new: bool = False, all_known: bool = False
+    ) -> Array:
         """Return the position of each id, or `UNSEEN`. Warn if it looks as if the ids are amiss."""
         listed = listed_ids(name, ids, isinstance(next(iter(self._places), None), tuple))
         places = np.array([self._places.get(key, UNSEEN) for key in as_ids(listed)], np.int64)
         if (places == _REPEATED).any():
             label = listed[int(np.argmax(places == _REPEATED))]
             raise ValueError(f"{name} has {label!r}, which repeats in the fitted data.")
+        if all_known and (places == UNSEEN).any():
+            raise ValueError(f"{name} has {listed[int(places.argmin())]!r}, which was not fitted.")
         unseen = (listed[at] for at in np.flatnonzero(places == UNSEEN)[:1000])
         twins = ((x, twin) for x in unseen for twin in _spellings(x) if twin in self._places)
         if len(places) and places.max() == UNSEEN and not may_be_new:

@@ -1,10 +1,12 @@
 """Entries of a table, by their positions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from mfkit.data.base import Data
 from mfkit.support.arrays import Array
 
 # `predict` takes this many entries at a time, which bounds its memory.
@@ -36,3 +38,29 @@ def predict(factors: Sequence[Array], rows: Array, columns: Array) -> Array:
     for at in (slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)):
         out[at] = np.einsum("ik,ik->i", left[rows[at]], embeddings[columns[at]])
     return out
+
+
+class Entries(NamedTuple):
+    """Some entries of a matrix, as three arrays of equal length."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def select(self, which: Array) -> "Entries":
+        """Return the entries that `which` marks."""
+        return Entries(*(array[which] for array in self))
+
+    def as_sparse(self, shape: tuple[int, int]) -> Any:
+        """Return the sparse matrix that stores these entries."""
+        return scipy.sparse.coo_array((self.values, self[:2]), shape)
+
+
+def known_entries(data: Data) -> Entries:
+    """List every known entry of local data. That includes the zeros of a plain sparse matrix."""
+    if data.lists_entries:
+        rows, columns = data.matrix.tocoo().coords
+        return Entries(rows, columns, data.matrix.data)
+    table = data.with_gaps()
+    rows, columns = np.nonzero(~np.isnan(table))
+    return Entries(rows, columns, table[rows, columns])

@@ -252,7 +252,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         """Check the rows of `X`, and return their embeddings, which `code` solves for."""
         data = self._new_rows(X, nonnegative=True)
         regularizer = as_regularizer("regularizer_W", self.regularizer_W)
-        if not regularizer.separates("embedding"):
+        placed = regularizer.placed((len(self.components_), data.shape[0]), turned=True)
+        if placed.restricted(1, np.zeros(1, int)) is None:
             warn(
                 f"{regularizer!r} ties the rows of W together, so each row's result depends on "
                 "the other rows of X and their order. fit_transform gives W for the fitted rows."

@@ -115,15 +115,15 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         self.random_state = random_state
 
     def _further_parameters(self) -> dict[str, Any]:
-        own = vars(self)
+        own: dict[str, Any] = vars(self)
         keywords = _signature(own.get("write"))[1 + ("write" in own and _takes_y(self)) :]
         named = (
             x
             for x in keywords
             if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL) and x.name not in _OWN
         )
-        return {x.name: None if x.default is x.empty else x.default for x in named} | own.get(
-            "_parameters", {}
+        return {x.name: None if x.default is x.empty else x.default for x in named} | dict(
+            own.get("_parameters", {})
         )
 
     def __getattr__(self, name: str) -> Any:
@@ -144,7 +144,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         changed = [
             f"{k}={x!r}" for k, x in given if k != "write" and repr(x) != repr(defaults.get(k))
         ]
-        return f"{type(self).__name__}({', '.join([getattr(self.write, '__name__', repr(self.write)), *changed])})"
+        write = getattr(self.write, "__name__", repr(self.write))
+        return f"{type(self).__name__}({', '.join([write, *changed])})"
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Write the model on some data, and solve it.

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.base import ClusterMixin
 
 from mfkit.core import check_choice, check_count
+from mfkit.core.block import as_regularizer
 from mfkit.core.discovery import registry
 from mfkit.data import as_data
 from mfkit.data.intake.tables import Table
@@ -54,6 +55,8 @@ class SymmetricNMF(ClusterMixin, Estimator):
         `n_neighbors` neighbours, up to ten. "self-tuning" takes ``exp(−d²/σᵢσⱼ)``, where σ is a
         sample's distance to its 7th neighbour. "auto" is "votes" if `n_neighbors` is left at 5,
         and otherwise "self-tuning", which keeps to the number that you give.
+    regularizer : Regularizer or str, default=None
+        A further penalty or constraint on U, beside nonnegativity.
 
     Attributes
     ----------
@@ -91,6 +94,8 @@ class SymmetricNMF(ClusterMixin, Estimator):
 
     graph = "self-tuning"  # for pickles of earlier releases
 
+    regularizer = None  # for pickles of earlier releases
+
     def __init__(
         self,
         n_clusters: int = 8,
@@ -104,6 +109,7 @@ class SymmetricNMF(ClusterMixin, Estimator):
         tol: float = 1e-6,
         random_state: Any = None,
         graph: str = "auto",
+        regularizer: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.affinity = affinity
@@ -115,6 +121,7 @@ class SymmetricNMF(ClusterMixin, Estimator):
         self.tol = tol
         self.random_state = random_state
         self.graph = graph
+        self.regularizer = regularizer
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of `X`.
@@ -148,7 +155,9 @@ class SymmetricNMF(ClusterMixin, Estimator):
             graph = neighbor_graph(given, self.n_neighbors, self_tuning=True)
         self.affinity_matrix_ = normalized(graph) if self.normalize else graph
         nodes = as_data(Table(self.affinity_matrix_, Labels(*[given.labels.rows] * 2)), 0)
-        problem = SymmetricFactorization(nodes, rank, regularizer=NonNegative())
+        problem = SymmetricFactorization(
+            nodes, rank, regularizer=NonNegative() + as_regularizer("regularizer", self.regularizer)
+        )
         _warn_of_parts(graph, rank)
         result = self._run(problem)
         factor = result.factors.left

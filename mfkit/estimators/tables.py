@@ -1,4 +1,4 @@
-"""An estimator's input as one table or several that share their rows, any of which may be absent."""
+"""An estimator's input as one table, or as several that share their rows and may be absent."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfkit.analysis.holdout import known_entries, predict
 from mfkit.core import Array, Role, check_choice, check_count, check_number
+from mfkit.core.block import as_regularizer
 from mfkit.core.run.solve import solve
 from mfkit.data import Data, Observed, as_data, leading_singular_triples
 from mfkit.data.build import map_entries
@@ -53,6 +54,9 @@ class MinVolumeNMF(Decomposition):
         it, and a plain step on each factor would gain less than that too.
     random_state : int, RandomState or Generator, default=None
         Makes the fit repeatable. None takes a fresh seed.
+    regularizer_H : Regularizer or str, default=None
+        A further penalty or constraint on the spectra, such as `Smooth`. It applies to data that
+        has been divided by `scale_`.
 
     Attributes
     ----------
@@ -83,6 +87,8 @@ class MinVolumeNMF(Decomposition):
     _takes_dask = False
     regularizer_W = _ABUNDANCES
 
+    regularizer_H = None  # for pickles of earlier releases
+
     def __init__(
         self,
         n_components: int = 3,
@@ -94,6 +100,7 @@ class MinVolumeNMF(Decomposition):
         max_iter: int = 1000,
         tol: float = 1e-5,
         random_state: Any = None,
+        regularizer_H: Any = None,
     ) -> None:
         self.n_components = n_components
         self.strength = strength
@@ -103,6 +110,7 @@ class MinVolumeNMF(Decomposition):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.regularizer_H = regularizer_H
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Learn the materials' spectra, and return their abundances in each pixel.
@@ -127,7 +135,12 @@ class MinVolumeNMF(Decomposition):
         self.strength_ = self._strength(data, rank)
         volume = MinVolume(self.strength_ * pixels, self.delta)
         result = self._run(
-            Factorization(data, rank, left=_ABUNDANCES, right=NonNegative() + volume)
+            Factorization(
+                data,
+                rank,
+                left=_ABUNDANCES,
+                right=NonNegative() + volume + as_regularizer("regularizer_H", self.regularizer_H),
+            )
         )
         self.components_ = result.factors.right * self.scale_
         return np.asarray((result if self._interrupted else self._encode(given)).factors.left)

@@ -5,6 +5,7 @@ from mfkit.problems.custom import CustomProblem
 from mfkit.problems.factorization import Factorization
 from mfkit.problems.network.autoencoder import Autoencoding
 from mfkit.problems.relu import ReLUFactorization
+from mfkit.problems.sampling import Sampling
 from mfkit.problems.sources.batch import Batch, Stack
 from mfkit.problems.sources.heterogeneous import HeterogeneousFactorization
 from mfkit.problems.sources.source import Local, Source
@@ -31,6 +32,7 @@ __all__ = [
     "Local",
     "Network",
     "ReLUFactorization",
+    "Sampling",
     "SharedSources",
     "Source",
     "SparseLeastSquares",

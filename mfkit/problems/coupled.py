@@ -13,9 +13,10 @@ from mfkit.core.point import Point
 from mfkit.data import check_memory
 from mfkit.data.build import in_precision
 from mfkit.data.intake.checks import NoDataError
-from mfkit.data.intake.pins import as_pinned, check_fixed_labels
+from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import fit_for
 from mfkit.fits.base import Fit
+from mfkit.problems.blocks import factor_block
 from mfkit.problems.terms.centring import centred
 from mfkit.problems.terms.diagnoses import warn_of_single_precision
 from mfkit.problems.terms.expressions import Factor
@@ -100,9 +101,9 @@ class CoupledFactorization(NamedFactors):
 
     def _block(self, factor: Factor, in_columns: bool) -> Block:
         shape = factor.shape[::-1] if in_columns else factor.shape
-        fixed = {} if factor.fixed is None else factor.fixed
-        pinned = as_pinned(factor.name, fixed, shape, self.dtype, in_columns)
-        return Block(factor.name, shape, factor.regularizer, pinned=pinned)
+        return factor_block(
+            factor.name, shape, in_columns, factor.regularizer, factor.fixed, self.dtype
+        )
 
     @property
     def fit(self) -> Fit:

@@ -11,7 +11,6 @@ import numpy as np
 
 from mfkit.core import (
     Array,
-    Block,
     Evaluation,
     MatrixNorm,
     Model,
@@ -25,11 +24,10 @@ from mfkit.core import (
     epsilon,
     norm,
 )
-from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import named_factors
 from mfkit.data import as_dense, check_memory
-from mfkit.data.intake.pins import as_pinned
-from mfkit.problems.pickling import PickledByArguments, fixed_argument
+from mfkit.problems.blocks import factor_block, fixed_argument, given_regularizer
+from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms.start import is_scalable
 from mfkit.support import derivatives
 from mfkit.support.arrays import is_number
@@ -98,9 +96,8 @@ class CustomProblem(PickledByArguments, Problem):
                 raise ValueError(f"the shape of {name!r} must be two numbers, not {given!r}.")
             length, rank = (check_count(f"the shape of {name!r}", size) for size in given)
             check_memory(f"the entries of {name!r}", length * rank, np.dtype(float))
-            pinned = as_pinned(name, fixed.get(name, {}), (rank, length), np.dtype(float), True)
-            regularizer = as_regularizer(name, regularizers.get(name))
-            blocks.append(Block(name, (rank, length), regularizer, pinned=pinned))
+            own = regularizers.get(name), fixed.get(name)
+            blocks.append(factor_block(name, (rank, length), True, *own, np.dtype(float)))
         self.blocks = tuple(blocks)
         if all(block.fixed for block in blocks):
             raise ValueError("every matrix is wholly fixed, so there is nothing to solve.")
@@ -154,7 +151,7 @@ class CustomProblem(PickledByArguments, Problem):
         return {
             "cost": self.cost,
             "shapes": {block.name: block.shape[::-1] for block in self.blocks},
-            "regularizers": {block.name: block.whole_regularizer for block in self.blocks},
+            "regularizers": {block.name: given_regularizer(block) for block in self.blocks},
             "fixed": fixed_argument(self.blocks),
             "relative_error": self.error,
         }

@@ -1,9 +1,7 @@
 """Problems are pickled as their constructors' arguments, so that their insides may change."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from mfkit.core import Array, Block
 from mfkit.legacy.migrations import Migrated
 from mfkit.support.errors import Topic, expecting
 
@@ -27,8 +25,3 @@ class PickledByArguments(Migrated):
             return
         with expecting(Topic.ANY):  # its warnings were given when it was first built
             type(self).__init__(self, **state[_KEY])
-
-
-def fixed_argument(blocks: tuple[Block, ...]) -> dict[str, Mapping[int, Array]]:
-    """Return the ``fixed=`` that gives `blocks` their known components."""
-    return {block.name: dict(block.pinned) for block in blocks if block.pinned}

@@ -201,7 +201,7 @@ class SymmetricFactorization(TwoFactorProblem):
         data = with_symmetric_weights(problem.data, self.rank) if self.coupling == "auto" else None
         problem._even_fit = (
             problem.fit if data in (None, problem.data) else fit_for(data, Squared())
-        )  # type: ignore[arg-type]
+        )
         return problem
 
     def coupled(self, weight: float) -> Self:

@@ -5,18 +5,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfkit.core import (
     Array,
-    Block,
     Model,
     Point,
     Regularizer,
     check_choice,
 )
-from mfkit.core.block import as_regularizer
 from mfkit.data import check_domain, warn_of_empty_lines
 from mfkit.data.build import as_arguments
-from mfkit.data.intake.pins import as_pinned, check_fixed_labels
+from mfkit.data.intake.pins import check_fixed_labels
 from mfkit.fits import Fit, SlackFit
-from mfkit.problems.pickling import fixed_argument
+from mfkit.problems.blocks import factor_block, fixed_argument, given_regularizer
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import pair_layout
 from mfkit.problems.terms.named import NamedFactors
@@ -85,13 +83,24 @@ class TwoFactorProblem(NamedFactors):
         fixed: Mapping[str, Any] | None = None,
     ) -> None:
         self.fit, self.data, self.rank = fit, fit.data, rank
-        pinned = self._pinned({} if fixed is None else fixed)
+        if not isinstance(fixed := {} if fixed is None else fixed, Mapping):
+            raise TypeError("fixed must be a dict, such as {'right': known_components}.")
+        for name in fixed:
+            check_choice("factor", name, Factors._fields)
         self.blocks = tuple(
-            Block(name, (rank, length), as_regularizer(name, given), pinned=pinned.get(name, {}))
-            for name, length, given in zip(
-                Factors._fields, self.data.shape, regularizers, strict=True
+            factor_block(
+                name,
+                (rank, self.data.shape[side]),
+                not side,
+                regularizers[side],
+                fixed.get(name),
+                self.data.dtype,
             )
+            for side, name in enumerate(Factors._fields)
         )
+        for name, given in fixed.items():
+            side = Factors._fields.index(name)
+            check_fixed_labels(name, given, self.data.labels[side], side)
         if all(block.fixed for block in self.blocks):
             raise ValueError("both factors are wholly fixed, so there is nothing to solve.")
         check_domain(self.data, fit.loss)
@@ -99,18 +108,6 @@ class TwoFactorProblem(NamedFactors):
         self._check_regularizer_labels()
         self._choose_start()
         warn_of_empty_lines(self.data, [i for i in (0, 1) if not self.blocks[i].fixed])
-
-    def _pinned(self, fixed: Mapping[str, Any]) -> dict[str, dict[int, Array]]:
-        if not isinstance(fixed, Mapping):
-            raise TypeError("fixed must be a dict, such as {'right': known_components}.")
-        pinned = {}
-        for name, given in fixed.items():
-            check_choice("factor", name, Factors._fields)
-            side = Factors._fields.index(name)
-            shape = self.rank, self.data.shape[side]
-            pinned[name] = as_pinned(name, given, shape, self.data.dtype, side == 0)
-            check_fixed_labels(name, given, self.data.labels[side], side)
-        return pinned
 
     @property
     def _follows_terms(self) -> bool:  # type: ignore[override]
@@ -155,7 +152,7 @@ class TwoFactorProblem(NamedFactors):
         if isinstance(self.fit, SlackFit):
             return None
         data, weights = as_arguments(self.data)
-        sides = {block.name: block.whole_regularizer for block in self.blocks}
+        sides = {block.name: given_regularizer(block) for block in self.blocks}
         common = {"data": data, "rank": self.rank, "fixed": fixed_argument(self.blocks), **sides}
         return common if weights is None else common | {"weights": weights}
 

@@ -4,10 +4,13 @@ from typing import Any
 
 from mfkit.core.discovery.hookspecs import Factories, hookimpl
 from mfkit.core.discovery.roles import Role
+from mfkit.regularizers.concave import MCP, SCAD
 from mfkit.regularizers.entrywise import L0, L1, L2, Box, ElasticNet, NonNegative
 from mfkit.regularizers.graph import Graph
 from mfkit.regularizers.norms import GroupLasso, NuclearNorm, UnitBall
 from mfkit.regularizers.on_manifold import OnManifold
+from mfkit.regularizers.per_component import PerComponent
+from mfkit.regularizers.shapes import Monotone, Smooth, TotalVariation, Unimodal
 from mfkit.regularizers.simplex import Simplex
 from mfkit.regularizers.sums import prox_of_sum
 from mfkit.regularizers.top_k import TopK
@@ -18,16 +21,23 @@ __all__ = [
     "L0",
     "L1",
     "L2",
+    "MCP",
+    "SCAD",
     "Box",
     "ElasticNet",
     "Graph",
     "GroupLasso",
     "MinVolume",
+    "Monotone",
     "NonNegative",
     "NuclearNorm",
     "OnManifold",
+    "PerComponent",
     "Simplex",
+    "Smooth",
     "TopK",
+    "TotalVariation",
+    "Unimodal",
     "UnitBall",
 ]
 
@@ -36,6 +46,13 @@ __all__ = [
 def mfkit_regularizers() -> Factories:
     return {
         "box": Box,
+        "mcp": MCP,
+        "monotone": Monotone,
+        "per-component": PerComponent,
+        "scad": SCAD,
+        "smooth": Smooth,
+        "total-variation": TotalVariation,
+        "unimodal": Unimodal,
         "elastic-net": ElasticNet,
         "graph": Graph,
         "group-lasso": GroupLasso,

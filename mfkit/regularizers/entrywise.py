@@ -1,7 +1,9 @@
 """Regularizers that act on each entry alone. Any sum of them has a closed-form prox."""
 
+import dataclasses
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,13 +30,70 @@ class _Entrywise(Regularizer):
     @abstractmethod
     def _form(self) -> ClosedForm: ...
 
-    def closed_form(self, length: int) -> ClosedForm:
+    def closed_form(self, length: int) -> ClosedForm | None:
+        return None if self._arrays else self._form
+
+    def _entry_form(self) -> ClosedForm:
         return self._form
+
+    #: The names of the parameters that are arrays.
+    _arrays: tuple[str, ...] = ()
+
+    def _check(self, name: str, low: float = 0.0, ends: str = "[)") -> None:
+        """Check a parameter. Keep a 2-D array as a copy, and note along what it varies."""
+        given, title = getattr(self, name), f"{name} of {type(self).__name__}"
+        if np.ndim(given) == 0:
+            check_number(name, given, low, ends=ends)
+            return
+        if (array := np.array(given, float)).ndim != 2 or not array.size:
+            raise ValueError(
+                f"{title} must be a number or a 2-D array, but its shape is {array.shape}. Write "
+                "x[:, None] for one value in each row of the factor, or x[None, :] for each column."
+            )
+        for extreme in (array.min(), array.max()):
+            check_number(f"each entry of {title}", extreme, low, ends=ends)
+        alike = [
+            self.separates(per) and n == 1
+            for per, n in zip(("component", "embedding"), array.shape, strict=True)
+        ]
+        separable = (
+            "entry"
+            if all(alike)
+            else "component"
+            if alike[0]
+            else "embedding"
+            if alike[1]
+            else "factor"
+        )
+        vars(self).update({name: array, "_arrays": (*self._arrays, name), "separable": separable})
+
+    def _mapped(self, change: Callable[[Array], Array]) -> Any:
+        arrays = {name: change(getattr(self, name)) for name in self._arrays}
+        changes = {name: x.item() if x.size == 1 else x for name, x in arrays.items()}
+        return dataclasses.replace(self, **changes) if changes else self  # type: ignore[type-var]
+
+    def placed(self, shape: tuple[int, int], turned: bool) -> Any:
+        seen = shape[::-1] if turned else shape
+        for name in self._arrays:
+            own = getattr(self, name).shape
+            if not all(n in (1, size) for n, size in zip(own, seen, strict=True)):
+                raise ValueError(
+                    f"{name} of {type(self).__name__} has shape {own}, which does not broadcast "
+                    f"against the factor's {seen}."
+                )
+        return self._mapped(np.transpose if turned else np.asarray)
+
+    def restricted(self, axis: int, positions: Array) -> Any:
+        if not self._arrays:
+            return super().restricted(axis, positions)
+        return self._mapped(lambda x: x.take(positions, axis) if x.shape[axis] > 1 else x)
 
     def value(self, x: Array) -> float:
         form = self._form
         if not form.holds(x):
             return math.inf
+        if self._arrays:
+            return float(np.sum(form.l1 * np.abs(x) + form.l2 / 2 * x * x + form.l0 * (x != 0)))
         return float(
             (form.l1 and form.l1 * np.abs(x).sum(dtype=np.float64))
             + (form.l2 and form.l2 / 2 * inner(x, x))
@@ -46,11 +105,17 @@ class _Entrywise(Regularizer):
 
     def prox_with(self, rest: Regularizer) -> Prox | None:
         form = self._form
-        if other := entrywise_form(rest):
-            total = form.plus(other)
-            if total.low > total.high:
+        if other := rest._entry_form():
+            try:
+                total = form.plus(other)
+            except ValueError:  # their arrays differ in shape, which the problem will report
+                return None
+            if np.ndim(total.low) == np.ndim(total.high) == 0 and total.low > total.high:
                 raise ValueError(f"no number satisfies both {self!r} and {rest!r}.")
             return total.shrink
+        if self._arrays:
+            clips = rest.convex and rest.separable == "entry" and isinstance(self, Box)
+            return (lambda x, step: form.shrink(rest.prox(x, step), step)) if clips else None
         if form.is_ridge:  # L2 merges with the quadratic term of any other prox
             return lambda x, step: rest.prox(form.shrink(x, step), step / (1 + step * form.l2))
         # A convex function of one number is least on an interval at its own minimiser, clipped.
@@ -65,9 +130,8 @@ class _Entrywise(Regularizer):
         low: Array | float = form.low
         high: Array | float = form.high
         free = (x > low) & (x < high)
-        if form.l1 or form.l0:
-            free &= x != 0
-        if form.l1:  # |x| is smooth only as long as no entry changes its sign
+        free &= (x != 0) | (form.l1 + form.l0 == 0)
+        if np.any(form.l1):  # |x| is smooth only as long as no entry changes its sign
             low, high = np.where(x > 0, 0, low), np.where(x < 0, 0, high)
         return Support(x, free, low=low, high=high)
 
@@ -93,7 +157,7 @@ class NonNegative(_Entrywise):
     array([[0., 2.]])
     """
 
-    homogeneous = True
+    homogeneous = _is_constraint = True
 
     @property
     def _form(self) -> ClosedForm:
@@ -121,30 +185,34 @@ class Box(_Entrywise):
     array([[0. , 0.5, 1. ]])
     """
 
-    low: float
-    high: float
+    low: Any
+    high: Any
+
+    _is_constraint = True
 
     def __post_init__(self) -> None:
-        check_number("low", self.low, -math.inf)
-        check_number("high", self.high, -math.inf, ends="(]")
-        if self.low > self.high:
+        self._check("low", -math.inf)
+        self._check("high", -math.inf, ends="(]")
+        if np.any(self.low > self.high):
             raise ValueError(f"low ({self.low}) must not exceed high ({self.high}).")
-        is_cone = self.low in (0, -math.inf) and self.high in (0, math.inf)
+        is_cone = bool(
+            np.isin(self.low, (0, -math.inf)).all() and np.isin(self.high, (0, math.inf)).all()
+        )
         object.__setattr__(self, "homogeneous", is_cone)
 
     @property
     def _form(self) -> ClosedForm:
-        return ClosedForm(float(self.low), float(self.high))
+        return ClosedForm(_real(self.low), _real(self.high))
 
 
 @dataclass(frozen=True)
 class _Penalty(_Entrywise):
-    strength: float
+    strength: Any
 
     even = True
 
     def __post_init__(self) -> None:
-        check_number("strength", self.strength)
+        self._check("strength")
 
 
 class L0(_Penalty):
@@ -155,8 +223,9 @@ class L0(_Penalty):
 
     Parameters
     ----------
-    strength : float
+    strength : float or 2-D array
         The cost of one nonzero entry, at least 0.
+        An array broadcasts against the factor as it stands in the result.
 
     Examples
     --------
@@ -170,7 +239,7 @@ class L0(_Penalty):
 
     @property
     def _form(self) -> ClosedForm:
-        return ClosedForm(l0=float(self.strength))
+        return ClosedForm(l0=_real(self.strength))
 
 
 class L1(_Penalty):
@@ -180,8 +249,9 @@ class L1(_Penalty):
 
     Parameters
     ----------
-    strength : float
+    strength : float or 2-D array
         The multiplier, at least 0.
+        An array broadcasts against the factor as it stands in the result.
 
     Examples
     --------
@@ -195,7 +265,7 @@ class L1(_Penalty):
 
     @property
     def _form(self) -> ClosedForm:
-        return ClosedForm(l1=float(self.strength))
+        return ClosedForm(l1=_real(self.strength))
 
 
 class L2(_Penalty):
@@ -205,8 +275,9 @@ class L2(_Penalty):
 
     Parameters
     ----------
-    strength : float
+    strength : float or 2-D array
         The multiplier, at least 0.
+        An array broadcasts against the factor as it stands in the result.
 
     Examples
     --------
@@ -220,7 +291,7 @@ class L2(_Penalty):
 
     @property
     def _form(self) -> ClosedForm:
-        return ClosedForm(l2=float(self.strength))
+        return ClosedForm(l2=_real(self.strength))
 
 
 @dataclass(frozen=True)
@@ -232,8 +303,9 @@ class ElasticNet(_Penalty):
 
     Parameters
     ----------
-    strength : float
+    strength : float or 2-D array
         The multiplier, at least 0.
+        An array broadcasts against the factor as it stands in the result.
     l1_ratio : float, default=0.5
         The share of `strength` that goes to the ℓ1 term, from 0 to 1.
 
@@ -253,9 +325,13 @@ class ElasticNet(_Penalty):
 
     @property
     def _form(self) -> ClosedForm:
-        strength, ratio = float(self.strength), float(self.l1_ratio)
+        strength, ratio = _real(self.strength), float(self.l1_ratio)
         return ClosedForm(l1=strength * ratio, l2=strength * (1 - ratio))
 
     @property
     def terms(self) -> tuple[Regularizer, ...]:
         return L1(self._form.l1), L2(self._form.l2)
+
+
+def _real(parameter: Any) -> Any:
+    return parameter if isinstance(parameter, np.ndarray) and parameter.ndim else float(parameter)

@@ -43,7 +43,7 @@ class Simplex(Grouped):
 
     at_most: bool = field(default=False, kw_only=True)
 
-    convex = is_plain_simplex = True
+    convex = is_plain_simplex = _is_constraint = True
 
     def value(self, x: Array) -> float:
         sums = self._groups(x).sum(axis=1, dtype=np.float64)

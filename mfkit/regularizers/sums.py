@@ -49,6 +49,8 @@ def _own_rule(term: Regularizer, rest: Regularizer) -> Prox | None:
 
 def _with_nonnegativity(term: Regularizer, rest: Regularizer) -> Prox | None:
     """Under an even `rest`, a negative entry can do no better than zero: clip it, then shrink."""
+    if rest.nonnegative is True and rest.has_prox and entrywise_form(term) == ClosedForm(low=0.0):
+        return rest.prox
     if entrywise_form(term) == ClosedForm(low=0.0) and all(map(_is_even, rest.terms)):
         return lambda x, step: np.abs(rest.prox(np.maximum(x, 0), step))
     return None

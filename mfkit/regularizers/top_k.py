@@ -25,8 +25,9 @@ class TopK(Grouped):
 
     Parameters
     ----------
-    k : int, default=None
+    k : int or sequence of int, default=None
         The most nonzero entries in a group. Give either this or `fraction`.
+        A sequence has a count for each group.
     per : {"component", "embedding", "factor"}, default='component'
         What a group is. A component is a column of the left factor or a row of the right one. An
         embedding is a row of the left factor or a column of the right one.
@@ -44,22 +45,24 @@ class TopK(Grouped):
     array([[0., 0., 3., 2.]])
     """
 
-    k: int | None = None
+    k: Any = None
     _: KW_ONLY
     fraction: float | None = None
 
-    homogeneous = even = True
+    homogeneous = even = _is_constraint = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.k is None) == (self.fraction is None):
             raise TypeError("TopK takes either a count, TopK(10), or TopK(fraction=0.1).")
-        if self.k is not None:
+        if np.ndim(self.k) == 1 and len(self.k):
+            vars(self).update(k=tuple(check_count("k", k) for k in self.k), separable="factor")
+        elif self.k is not None:
             check_count("k", self.k)
         else:
             check_number("fraction", self.fraction, 0, 1, "(]")
 
-    def count(self, size: int) -> int:
+    def count(self, size: int) -> Any:
         """Return how many entries of a group may be nonzero.
 
         Parameters
@@ -69,12 +72,12 @@ class TopK(Grouped):
         """
         if self.fraction is not None:
             return max(math.floor(self.fraction * size + 0.5), 1)
-        return min(int(self.k or 0), size)
+        return np.minimum(self.k, size) if isinstance(self.k, tuple) else min(int(self.k), size)
 
     def value(self, x: Array) -> float:
         groups = self._groups(x)
-        most = np.count_nonzero(groups, axis=1).max()
-        return 0.0 if most <= self.count(groups.shape[1]) else math.inf
+        counts = np.count_nonzero(groups, axis=1)
+        return 0.0 if (counts <= self.count(groups.shape[1])).all() else math.inf
 
     def prox(self, x: Array, step: float) -> Array:
         return self.keep(x, np.abs(x))
@@ -91,7 +94,9 @@ class TopK(Grouped):
         """
         groups = self._groups(x).copy()
         dropped = groups.shape[1] - self.count(groups.shape[1])
-        if dropped:
+        if np.ndim(dropped):
+            groups[self._groups(scores).argsort(axis=1).argsort(axis=1) < dropped[:, None]] = others
+        elif dropped:
             lowest = np.argpartition(self._groups(scores), dropped - 1, axis=1)[:, :dropped]
             np.put_along_axis(groups, lowest, others, axis=1)
         return self._ungroup(groups, x)
@@ -108,13 +113,27 @@ class TopK(Grouped):
         return self.keep(z, form.gain(x, z, step))
 
     def closed_form(self, length: int) -> ClosedForm | None:
-        return ClosedForm(keep=self.count(length)) if self.per == "component" else None
+        return ClosedForm(keep=self.count(length)) if self.separable == "component" else None
 
     def relaxed(self, tightness: float, shape: tuple[int, int]) -> Regularizer:
         size = {"component": shape[1], "embedding": shape[0], "factor": math.prod(shape)}[self.per]
         final = self.count(size)
-        k = round(size * (final / size) ** tightness)
-        return self if k == final else dataclasses.replace(self, k=k, fraction=None)
+        k = np.rint(size * (final / size) ** tightness).astype(int)
+        return (
+            self if np.all(k == final) else dataclasses.replace(self, k=k.tolist(), fraction=None)
+        )
+
+    def placed(self, shape: tuple[int, int], turned: bool) -> Regularizer:
+        count = {"component": shape[0], "embedding": shape[1], "factor": 1}[self.per]
+        if isinstance(self.k, tuple) and len(self.k) != count:
+            raise ValueError(f"TopK has {len(self.k)} counts, but there are {count} {self.per}s.")
+        return self
+
+    def restricted(self, axis: int, positions: Array) -> Regularizer | None:
+        if not isinstance(self.k, tuple) or self.per != ("component", "embedding")[axis]:
+            return super().restricted(axis, positions)
+        counts = [self.k[at] for at in positions]
+        return dataclasses.replace(self, k=counts if len(set(counts)) > 1 else counts[0])
 
     def active_manifold(self, x: Array) -> Any:
         from mfkit.regularizers.manifolds import Support

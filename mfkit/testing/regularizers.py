@@ -152,6 +152,8 @@ def _check_value_traits(regularizer: Regularizer, z: Array, random: Any) -> None
                 regularizer,
                 "it declares convex = True, but is not convex",
             )
+    if regularizer.nonnegative is True:
+        require(z.min() >= 0, regularizer, "it declares nonnegative = True, but allows less")
     if regularizer.homogeneous:
         require(
             all(close(value(c * z), c * value(z)) for c in (0.2, 3)),

@@ -14,6 +14,7 @@ from mfkit_standard.loops.continuation import Continuation
 from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
 from mfkit_standard.loops.joint import GaussNewton
 from mfkit_standard.loops.joint_step import joint_step
+from mfkit_standard.loops.product_manifold import OnProductManifold
 from mfkit_standard.loops.slack import Slack
 from mfkit_standard.online import Online
 from mfkit_standard.plan import Auto, fastest, fastest_sweep, without_prox
@@ -51,6 +52,7 @@ __all__ = [
     "ManifoldProxGradient",
     "Momentum",
     "Multiplicative",
+    "OnProductManifold",
     "OnSharedGram",
     "Online",
     "PairwiseCoordinates",

@@ -126,7 +126,9 @@ class Online(OuterLoop):
         left, right = problem.blocks
         if left.fixed or right.fixed:
             raise UnsupportedError("Online learns both factors, but one of them is wholly fixed.")
-        if left.shape[1] > self.batch_size and not left.whole_regularizer.separates("embedding"):
+        if left.shape[1] > self.batch_size and not left.whole_regularizer.restricted(
+            1, np.zeros(1, int)
+        ):
             raise UnsupportedError(
                 f"{left.whole_regularizer!r} ties the rows together, so they cannot be taken in "
                 "batches. Use per='embedding', or a batch_size that holds all rows."

@@ -148,7 +148,9 @@ _ON_ONE_GRAM: list[_Rule] = [
             not case.block.entrywise_form
             or case.has(Trait.COUPLING, Trait.RECTIFIED, Trait.POSITIVE_LOSS)
         ),
-        lambda case: case.first(HALS(sweeps=5), PairwiseCoordinates()),
+        lambda case: case.first(
+            HALS(sweeps=5 if case.block.closed_form else 3), PairwiseCoordinates()
+        ),
     ),
     _Rule(
         "The components of data that is mostly zero barely overlap, so each sweep does more.",

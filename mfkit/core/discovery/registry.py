@@ -26,7 +26,19 @@ KINDS = {
     "solvers": "solver",
 }
 # Names that mfkit took after third parties could have registered them. Theirs take precedence.
-_LATER_NAMES = {"auto", "gauss-newton"}
+_LATER_NAMES = {
+    "auto",
+    "gauss-newton",
+    "coordinate-newton",
+    "variational",
+    "mcp",
+    "monotone",
+    "per-component",
+    "scad",
+    "smooth",
+    "total-variation",
+    "unimodal",
+}
 _INSTALLED = "Check that mfkit is installed: its own plugins are found through entry points."
 
 

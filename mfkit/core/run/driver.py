@@ -167,7 +167,9 @@ class Run:
         # A part that writes in place is likely to do so all the time, so look only now and then.
         looks = not self._overwrites and n_iter & (n_iter - 1) == 0
         sums = _checksums(point) if looks else None
-        new = call_part(self.solver, self.solver.step, self.problem, point, self.state)
+        new = point
+        for _ in range(self.solver.steps_per_iteration):
+            new = call_part(self.solver, self.solver.step, self.problem, new, self.state)
         if not isinstance(new, Point):
             return new, new
         if looks and not np.array_equal(sums, _checksums(point)):  # type: ignore[arg-type]

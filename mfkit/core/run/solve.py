@@ -11,13 +11,15 @@ from mfkit.core.discovery import registry
 from mfkit.core.discovery.matching import check_requirements, missing_traits
 from mfkit.core.initializer import Initializer
 from mfkit.core.outer_loop import Budget, OuterLoop
+from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.core.randomness import seeded
+from mfkit.core.run import stationarity as checks
 from mfkit.core.run.driver import Run, State
 from mfkit.core.run.progress import progress_bar
 from mfkit.core.run.result import Result
 from mfkit.support.arrays import Array
-from mfkit.support.errors import PartError, UnsupportedError, call_part
+from mfkit.support.errors import InfeasibleError, PartError, UnsupportedError, call_part
 from mfkit.support.memory import keep_freed_memory
 from mfkit.support.options import check_choice, check_count, check_number, checks_keywords, quote
 from mfkit.support.threads import sharded_threads
@@ -136,6 +138,40 @@ def default_solver(problem: Problem) -> OuterLoop:
         "solvers", registry.default_solver(problem), OuterLoop, "solver"
     )
     return loop
+
+
+def stationarity(problem: Problem, factors: Any) -> float:
+    """Return the measure by which `solve` says "converged", at any factors.
+
+    It is the relative fall of the objective under a safe step on each block or, where blocks are
+    tied and if that is more, under a step on all of them at once.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem.
+    factors : Result, tuple of arrays or Point
+        They must be feasible.
+
+    Returns
+    -------
+    float
+        From 0 to 1, or NaN if the problem has no block models.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> problem = mfkit.Factorization(np.diag([2.0, 1.0]), 1)
+    >>> mfkit.stationarity(problem, ([[2.0], [0.0]], [[1.0, 0.0]]))
+    0.0
+    """
+    given = factors.factors if isinstance(factors, Result) else factors
+    point = given if isinstance(given, Point) else problem.as_point(given)
+    with sharded_threads():
+        for index, block in enumerate(problem.blocks):
+            if problem.penalty(point, index) == math.inf:
+                raise InfeasibleError(f"{block.name!r} does not meet {block.regularizer!r}.")
+        return max(checks.stationarity(problem, point, 1e-5), checks.joint_fall(problem, point)[0])
 
 
 def _checked_solver(problem: Problem, solver: OuterLoop | str) -> OuterLoop:

@@ -41,7 +41,7 @@ def as_complete(name: str, given: Any) -> Table:
     return Table(matrix, labels)
 
 
-def as_dense(name: str, given: Any, dtype: np.dtype[Any]) -> Array:
+def as_dense(name: str, given: Any, dtype: np.dtype[Any], *, gaps: bool = False) -> Array:
     """Check a small matrix, such as a start, and return a dense copy of it.
 
     Parameters
@@ -52,6 +52,8 @@ def as_dense(name: str, given: Any, dtype: np.dtype[Any]) -> Array:
         The matrix. Every entry must be finite, also after the conversion to `dtype`.
     dtype : numpy.dtype
         The dtype of the copy.
+    gaps : bool, default=False
+        Whether entries may be NaN.
 
     Returns
     -------
@@ -65,7 +67,13 @@ def as_dense(name: str, given: Any, dtype: np.dtype[Any]) -> Array:
     >>> as_dense("start", [[1, 2]], np.dtype(float)).tolist()
     [[1.0, 2.0]]
     """
-    matrix, labels = as_complete(name, given)
+    values, labels = as_table(name, given)
+    if gaps and not (isinstance(values, Observed) or scipy.sparse.issparse(values)):
+        unknown = np.isnan(matrix := as_matrix(name, values, 0))
+        array = as_dense(name, Table(np.where(unknown, 0, matrix), labels), dtype)
+        array[unknown] = np.nan
+        return array
+    matrix, labels = as_complete(name, Table(values, labels))
     with np.errstate(over="ignore"):
         array = np.array(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, dtype)
     if array.dtype != matrix.dtype:

@@ -22,10 +22,12 @@ def as_pinned(
     """
     label, (rank, length) = f"the fixed part of {name!r}", shape
     if not isinstance(given, Mapping):
-        known = as_dense(label, given, dtype)
+        known = as_dense(label, given, dtype, gaps=True)
         pinned = dict(enumerate(known.T if in_columns else known))
     else:
-        pinned = {index: as_dense(label, [vector], dtype)[0] for index, vector in given.items()}
+        pinned = {
+            index: as_dense(label, [vector], dtype, gaps=True)[0] for index, vector in given.items()
+        }
     lengths = {len(vector) for vector in pinned.values()}
     if lengths - {length} or not set(pinned) <= set(range(rank)):
         raise ValueError(

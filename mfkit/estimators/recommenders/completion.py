@@ -8,11 +8,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mfkit.analysis.holdout import known_entries, predict
+from mfkit.analysis.holdout import known_entries, line_sums, predict
 from mfkit.core import Array, Role, check_choice, check_count, check_number
+from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
+from mfkit.data.intake.suspects import warn_of_units
 from mfkit.estimators.base import Transformer
 from mfkit.estimators.coding import encode
 from mfkit.estimators.recommenders.offsets import (
@@ -27,6 +29,7 @@ from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
+from mfkit.regularizers.per_component import PerComponent
 from mfkit.support.errors import Topic, expecting, warn
 
 # A weaker prior on the offsets would make their Gram matrices ill-conditioned.
@@ -69,6 +72,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         it, and a plain step on each factor would gain less than that too.
     random_state : int, RandomState or Generator, default=None
         Makes the fit repeatable. None takes a fresh seed.
+    regularizer_W, regularizer_H : Regularizer or str, default=None
+        Further penalties or constraints on the rows' and on the columns' embeddings.
 
     Attributes
     ----------
@@ -104,6 +109,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     _row_shifts: Any = 0.0
     _column_shifts: Any = 0.0
 
+    regularizer_W = regularizer_H = None  # for pickles of earlier releases
+
     def __init__(
         self,
         n_components: int = 10,
@@ -114,6 +121,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         max_iter: int = 200,
         tol: float = 1e-3,
         random_state: Any = None,
+        regularizer_W: Any = None,
+        regularizer_H: Any = None,
     ) -> None:
         self.n_components = n_components
         self.l2 = l2
@@ -122,6 +131,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.regularizer_W = regularizer_W
+        self.regularizer_H = regularizer_H
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the known entries of `X`.
@@ -147,6 +158,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         given = self._fitted_data(X, rank)
         if given.stored_entries is not None:
             warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")
+        warn_of_units(given)
         count = float(given.known_counts(0).sum())
         by_row = self._estimate_offsets(given)
         data, start = self._centred(given, by_row), None
@@ -205,7 +217,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         return np.full(length, math.sqrt(strength / prior if strength else self._spread))
 
     def _problem(self, data: Data, strength: float, right: Array | None = None) -> Factorization:
-        """Return the factorization of centred `data`, with the right factor fixed if it is given.
+        """Return the factorization of centred `data`, with a factor fixed if it is given.
 
         Two more components hold the offsets. Component `rank` is the rows' offsets times a constant
         row, and component ``rank + 1`` is a constant column times the columns' offsets.
@@ -218,10 +230,17 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
             fixed["right"] = right
             if self.offsets:
                 fixed["left"] = {rank + 1: np.full(data.shape[0], self._left[0, rank + 1])}
-        penalty = L2(strength)
-        return Factorization(
-            data, rank + 2 * self.offsets, left=penalty, right=penalty, fixed=fixed
-        )
+        if left is not None:
+            fixed["left"] = left
+            if self.offsets:
+                fixed["right"] = {rank: np.full(data.shape[1], self._right[rank, 0])}
+        sides: dict[str, Any] = {"left": L2(strength), "right": L2(strength)}
+        for side, name in [("left", "regularizer_W"), ("right", "regularizer_H")]:
+            if (own := as_regularizer(name, getattr(self, name))).terms:  # it spares the offsets
+                sides[side] += (
+                    PerComponent(dict.fromkeys(range(rank), own)) if self.offsets else own
+                )
+        return Factorization(data, rank + 2 * self.offsets, fixed=fixed, **sides)
 
     def _solve(
         self, data: Data, strength: float, start: Any, random: Any, max_iter: int, tol: float
@@ -229,7 +248,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         problem = self._problem(data, strength)
         start = Role.SINGULAR_START if start is None else self._restarted(problem, start, random)
         # A rank that the penalty lowers is no fault here.
-        with expecting(Topic.VANISHED_COMPONENTS):
+        with expecting(Topic.VANISHED_COMPONENTS | Topic.UNITS):
             return solve(problem, self.solver, init=start, seed=random, max_iter=max_iter, tol=tol)
 
     def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
@@ -370,12 +389,32 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         own = self.embedding_[rows] * (rows[:, None] >= 0)
         return np.asarray(own @ self.components_ + self.column_offsets_)
 
-    def _add_rows(self, X: Any) -> tuple[Data, dict[str, Array]]:
-        data, rank = self._new_rows(X), len(self.components_)
-        left, shifts = self._code_rows(data)
-        offsets = shifts + left[:, rank : rank + 1] @ self._right[rank : rank + 1, 0]
-        parts = {"embedding_": left[:, :rank], "row_offsets_": offsets}
-        return data, parts | {"_left": left, "_row_shifts": shifts}
+    def _coded_lines(self, data: Data, side: int) -> dict[str, Array]:
+        rank = len(self.components_)
+        if not side:
+            left, shifts = self._code_rows(data)
+            offsets = shifts + left[:, rank : rank + 1] @ self._right[rank : rank + 1, 0]
+            return {
+                "embedding_": left[:, :rank],
+                "row_offsets_": offsets,
+                "_left": left,
+                "_row_shifts": shifts,
+            }
+        self._column_shifts, shifts = self._shifted_means - self.mean_, np.zeros(data.shape[1])
+        rows = np.broadcast_to(self._row_shifts, data.shape[0]) + self.mean_
+        if self._priors[1] < USUAL_PRIOR:
+            sums = line_sums(less_offsets(data, rows, shifts)).columns
+            shifts = sums / (data.known_counts(1) + self._priors[1] + 1e-300)
+        with expecting(Topic.EMPTY_LINES):
+            problem = self._problem(less_offsets(data, rows, shifts), self.l2_, left=self._left)
+            right = encode(problem).factors.right
+        offsets = shifts + self._left[0, rank + 1 :] @ right[rank + 1 :]
+        return {
+            "components_": right[:rank],
+            "column_offsets_": offsets,
+            "_right": right,
+            "_column_shifts": shifts,
+        }
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -8,13 +8,17 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
 
+from mfkit.analysis.holdout import hold_out
 from mfkit.core import Array, Role, check_choice, check_count, check_number
+from mfkit.core.block import as_regularizer
 from mfkit.data import Data, Observed, SparseWeights
 from mfkit.data.build import as_data_or_empty
+from mfkit.data.entries import with_entries
 from mfkit.data.intake.tables import Table
 from mfkit.estimators.base import Transformer
 from mfkit.estimators.coding import encode
 from mfkit.estimators.recommenders.recommending import Recommender, pattern
+from mfkit.estimators.scoring import HIDDEN_SHARE
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.support.errors import Topic, expecting
@@ -52,6 +56,8 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         it, and a plain step on each factor would gain less than that too.
     random_state : int, RandomState or Generator, default=None
         Makes the fit repeatable. None takes a fresh seed.
+    regularizer_W, regularizer_H : Regularizer or str, default=None
+        Further penalties or constraints on the users' and on the items' embeddings.
 
     Attributes
     ----------
@@ -77,6 +83,8 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
     [[2]]
     """
 
+    regularizer_W = regularizer_H = None  # for pickles of earlier releases
+
     def __init__(
         self,
         n_components: int = 32,
@@ -87,6 +95,8 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         max_iter: int = 200,
         tol: float = 1e-3,
         random_state: Any = None,
+        regularizer_W: Any = None,
+        regularizer_H: Any = None,
     ) -> None:
         self.n_components = n_components
         self.confidence = confidence
@@ -95,6 +105,8 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.regularizer_W = regularizer_W
+        self.regularizer_H = regularizer_H
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the users' and the items' embeddings.
@@ -116,7 +128,9 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         self._choose_strengths(_positive(data))
         with expecting(Topic.VANISHED_COMPONENTS) if isinstance(self.l2, str) else nullcontext():
             result = self._run(self._problem(data, rank))
-        self.embedding_, self.components_ = result.factors
+        self.embedding_, self.components_ = (
+            x.astype(data.dtype, copy=False) for x in result.factors
+        )
         if not self._interrupted:
             self.embedding_ = self._encode(data)
         self._typical = self.embedding_.mean(axis=0) @ self.components_
@@ -155,6 +169,38 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         """
         return np.asarray(self._encode(self._new_rows(X, nonnegative=True)))
 
+    def score(self, X: Any, y: Any = None) -> float:
+        """Measure how high the model ranks clicks that are hidden from `transform`.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_users, n_features), or Observed
+            A fifth of the clicks is hidden, always the same ones, but no user loses all.
+        y : None, default=None
+            Ignored.
+
+        Returns
+        -------
+        float
+            The mean normalised discounted cumulative gain of ten recommendations, from 0 to 1.
+        """
+        clicks = as_data_or_empty(
+            Table(Observed(_positive(self._new_rows(X, nonnegative=True)))), 0
+        )
+        seen, hidden = hold_out(clicks, HIDDEN_SHARE, np.random.default_rng(0), sides=[0])
+        if not len(users := np.flatnonzero(counts := hidden.known_counts(0))):
+            raise ValueError("X has too few clicks for score to hide any. Pass more rows.")
+        embeddings, total = self._encode(seen), 0.0
+        gains = 1 / np.log2(2 + np.arange(min(10, clicks.shape[1])))
+        for part in np.array_split(users, len(users) * clicks.shape[1] // 2**20 + 1):
+            scores = np.where(
+                seen.matrix[part].toarray(), -np.inf, embeddings[part] @ self.components_
+            )
+            top = np.argsort(-scores, axis=1, kind="stable")[:, : len(gains)]
+            hits = np.take_along_axis(hidden.matrix[part].toarray() > 0, top, 1)
+            total += np.sum(hits @ gains / gains.cumsum()[np.minimum(counts[part], len(gains)) - 1])
+        return float(total / len(users))
+
     def _choose_strengths(self, values: Any) -> None:
         (m, n), entries = values.shape, values.data.astype(np.float64)
         density = max(values.nnz, 1) / (m * n)
@@ -177,15 +223,21 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         return Role.SINGULAR_START
 
     def _problem(self, data: Data, rank: int, fixed: Any = None) -> Factorization:
-        ones, weights = _positive(data), _positive(data)
-        ones.data[:], weights.data[:] = 1, 1 + self.confidence_ * weights.data.astype(np.float64)
+        weights = _positive(data).astype(np.float64)
+        weights.data = 1 + self.confidence_ * weights.data
+        # Beside such weights, float32 loses what the absent entries add to a Gram matrix.
+        dtype = np.float64 if weights.data.max(initial=0) > 1e3 else data.dtype
+        ones = with_entries(weights, np.ones(weights.nnz, dtype))
         weighted = as_data_or_empty(Table(ones, data.labels), 0, SparseWeights(weights))
-        penalty = L2(self.l2_)
-        return Factorization(weighted, rank, left=penalty, right=penalty, fixed=fixed)
+        left, right = (
+            as_regularizer(name, getattr(self, name)) + L2(self.l2_)
+            for name in ("regularizer_W", "regularizer_H")
+        )
+        return Factorization(weighted, rank, left=left, right=right, fixed=fixed)
 
     def _encode(self, data: Data) -> Array:
         problem = self._problem(data, len(self.components_), {"right": self.components_})
-        return np.asarray(encode(problem).factors.left)
+        return np.asarray(encode(problem).factors.left, data.dtype)
 
     def _table(self, given: Any) -> Table:
         table = super()._table(given)
@@ -200,9 +252,14 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
     def _owned(self, data: Data) -> Any:
         return pattern(_positive(data))
 
-    def _add_rows(self, X: Any) -> tuple[Data, dict[str, Array]]:
-        data = self._new_rows(X, nonnegative=True)
-        return data, {"embedding_": self._encode(data)}
+    def _coded_lines(self, data: Data, side: int) -> dict[str, Array]:
+        self._checked(data, nonnegative=True)
+        if not side:
+            return {"embedding_": self._encode(data)}
+        right = encode(
+            self._problem(data, len(self.components_), {"left": self.embedding_})
+        ).factors.right
+        return {"components_": right, "_typical": self.embedding_.mean(axis=0) @ right}
 
     @property
     def _n_features_out(self) -> int:

@@ -35,6 +35,7 @@ from mfkit.data.sources import (
     typical_size,
     warn_of_empty_source_lines,
 )
+from mfkit.problems.blocks import factor_block
 from mfkit.problems.sources.batch import Batch
 from mfkit.problems.sources.factors import HeterogeneousFactors, Packing, as_factor
 from mfkit.problems.sources.orthogonality import Orthogonality
@@ -174,11 +175,14 @@ class HeterogeneousFactorization(TermsProblem):
     def _blocks(self, shape: tuple[int, int], known: dict[int, Array]) -> Iterator[Block]:
         ridge = L2(self.l2) if self.l2 else Free()
         shared, unique, scores = (self._regularizers[name] + ridge for name in _REGULARIZERS)
-        yield Block("shared", shape, shared, pinned=known)
+        yield factor_block("shared", shape, False, shared, known, self.dtype)
         for i, source in self.sources.items():
-            rank = source.unique_rank
-            yield Block(f"scores {i}", (shape[0] + rank, self.shapes[i][0]), scores)
-            yield Block(f"unique {i}", (rank, shape[1]), unique if rank else Free())
+            rank, rows = source.unique_rank, self.shapes[i][0]
+            yield factor_block(
+                f"scores {i}", (shape[0] + rank, rows), True, scores, None, self.dtype
+            )
+            own = unique if rank else Free()
+            yield factor_block(f"unique {i}", (rank, shape[1]), False, own, None, self.dtype)
 
     @cached_property
     def _terms(self) -> Sequence[FittedTerm]:  # type: ignore[override]

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.discovery.roles import Role
 from mfkit.core.point import Point
@@ -22,6 +21,7 @@ from mfkit.fits.least_squares import LeastSquares
 from mfkit.fits.slack import SlackFit
 from mfkit.losses.rectified import Rectified
 from mfkit.problems.terms.problem import TermsProblem
+from mfkit.problems.terms.rows import block_of_lines
 from mfkit.support.arrays import Array
 from mfkit.support.options import check_choice, quote
 
@@ -123,10 +123,7 @@ class NamedFactors(TermsProblem):
         if size >= left.shape[1]:
             return [(slice(0, left.shape[1]), self)]
         for rows, data in row_batches(term.fit.data, size):
-            pinned = {index: vector[rows] for index, vector in left.pinned.items()}
-            own = Block(
-                left.name, (left.shape[0], data.shape[0]), left.whole_regularizer, pinned=pinned
-            )
+            own = block_of_lines(left, 1, np.arange(rows.start, rows.stop))
             batch = self.with_blocks([own, right])
             fit = fit_for(data, term.fit.loss.cut(partial(cut_lines, 0, rows)))
             batch._set_terms([dataclasses.replace(term, fit=fit)])

@@ -1,13 +1,13 @@
 """The rows of a model, such as its samples: what runs along them, and the model on some of them."""
 
-import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
 import numpy as np
 
 from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
+from mfkit.core.point import Point
 from mfkit.problems.terms.axes import Place, TermAxis, placed
 from mfkit.problems.terms.operands import Unknown
 from mfkit.problems.terms.problem import TermsProblem
@@ -30,7 +30,11 @@ class Rows:
     def each(cls, problem: TermsProblem) -> list["Rows"]:
         """Return the first table's rows, and those of each other table that has rows of its own."""
         group, tables = problem.axes.group, problem._tables.values()
-        columns, taken, found = {group(TermAxis(at, 1)) for at in tables}, set[Hashable](), []
+        columns, taken, found = (
+            {group(TermAxis(at, 1)) for at in tables},
+            set[Hashable](),
+            list[Rows](),
+        )
         for at in tables:
             own = group(TermAxis(at, 0))
             if not found or not (own in columns or taken & {own, group(TermAxis(at, 1))}):
@@ -44,16 +48,18 @@ class Rows:
         position, side, _ = self.lines[0]
         return self._problem.terms[position].fit.data.shape[side]
 
-    def tie(self) -> str:
+    def taken(self, point: Point, positions: Array) -> Point:
+        """Return a point on the rows at some positions."""
+        return point.replace_many({i: point[i].take(positions, axis) for i, axis, _ in self.places})
+
+    def tie(self, *, by_regularizers: bool = True) -> str:
         """Name a regularizer or a term that ties the rows together, or return "" if none does."""
         problem, own = self._problem, {(place.index, place.axis) for place in self.places}
         if Trait.COUPLING in problem.traits:
             return "the symmetry"
-        for index, axis in own:
+        for index, axis in own if by_regularizers else ():
             block = problem.blocks[index]
-            if not block.fixed and not block.whole_regularizer.separates(
-                "embedding" if axis else "component"
-            ):
+            if not block.fixed and not block.whole_regularizer.restricted(axis, np.zeros(1, int)):
                 return f"{block.whole_regularizer!r} on {block.name!r}"
         for position in {position for index, _ in own for position in problem._positions[index]}:
             term = problem.terms[position]
@@ -69,21 +75,19 @@ class Rows:
         return ""
 
 
-def resampled(
-    problem: _Problem, values: Sequence[Array], draws: Iterable[tuple[Rows, Array]]
-) -> tuple[_Problem, list[Array]]:
-    """Return a problem, and values of its blocks, on the rows at some positions."""
-    terms, blocks, values = list(problem.terms), list(problem.blocks), list(values)
+def resampled(problem: _Problem, draws: Iterable[tuple[Rows, Array]]) -> _Problem:
+    """Return a problem on the rows at some positions."""
+    terms, blocks = list(problem.terms), list(problem.blocks)
     for rows, positions in draws:
         for position, side, _ in rows.lines:
             terms[position] = terms[position].taken(side, positions)
         for index, axis, _ in rows.places:
-            values[index] = np.ascontiguousarray(values[index].take(positions, axis))
-            blocks[index] = _taken(blocks[index], axis, positions)
-    return problem._with_terms(terms, blocks), values
+            blocks[index] = block_of_lines(blocks[index], axis, positions)
+    return problem._with_terms(terms, blocks)
 
 
-def _taken(block: Block, axis: int, positions: Array) -> Block:
+def block_of_lines(block: Block, axis: int, positions: Array) -> Block:
+    """Return the block of some components (axis 0) or embeddings (axis 1)."""
     if axis:
         shape, pinned = (
             (block.shape[0], len(positions)),
@@ -92,4 +96,5 @@ def _taken(block: Block, axis: int, positions: Array) -> Block:
     else:
         shape = len(positions), block.shape[1]
         pinned = {at: block.pinned[k] for at, k in enumerate(positions) if k in block.pinned}
-    return dataclasses.replace(block, shape=shape, pinned=pinned)
+    own = block.whole_regularizer
+    return Block(block.name, shape, own.restricted(axis, positions) or own, pinned=pinned)

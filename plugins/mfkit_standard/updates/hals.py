@@ -94,7 +94,9 @@ class HALS(Update):
         check_number("relaxation", self.relaxation, 0, 2, "()")
 
     def accepts(self, problem: Problem, block: Block) -> bool:
-        return block.regularizer.separates("component") and block.regularizer.has_prox
+        return block.regularizer.has_prox and (
+            block.regularizer.separates("component") or bool(block.by_component)
+        )
 
     def init(self, problem: Problem, block: Block) -> "Sweeps":
         (rank, length), affordable = block.shape, 5
@@ -162,18 +164,24 @@ class Sweeps(NamedTuple):
         return out
 
     def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
-        """Run the sweeps in Python, with one call of the regularizer's prox for each component."""
-        x, first = x.copy(), 0.0
-        # A prox takes one step length for all columns, so use the largest of their curvatures.
-        diagonal = np.atleast_2d(_relaxed_curvatures(self, model.gram, block)).max(axis=0).tolist()
+        """Run the sweeps in Python, with one call of a component's prox for each step."""
+        x, first, parts = x.copy(), 0.0, block.by_component or [block] * len(x)
+        each = np.atleast_2d(_relaxed_curvatures(self, model.gram, block)).T
+        # A general prox takes one step length for all columns, so it gets the largest curvature.
+        diagonal = each.max(axis=1).tolist()
         for sweep, order in enumerate(self.orders.tolist()):
             moved = 0.0
             for k in order:
-                row, curvature = slice(k, k + 1), diagonal[k]
-                gram = model.gram[..., k, :]
-                product = gram @ x if model.shared else np.einsum("jk,kj->j", gram, x)
-                new = block.descend(x[row], product - model.cross[row], curvature)
-                moved += curvature * inner(new - x[row], new - x[row])
+                row, gram = slice(k, k + 1), model.gram[..., k, :]
+                slope = (
+                    gram @ x if model.shared else np.einsum("jk,kj->j", gram, x)
+                ) - model.cross[row]
+                if form := parts[k].entry_form:
+                    steps: Any = 1 / each[k]
+                    new = form.shrink(x[row] - steps * slope, steps).astype(x.dtype, copy=False)
+                else:
+                    new = parts[k].descend(x[row], slope, diagonal[k])
+                moved += diagonal[k] * inner(move := new - x[row], move)
                 x[row] = new
             first = first if sweep else moved
             if moved <= self.enough**2 * first:
