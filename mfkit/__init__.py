@@ -15,6 +15,8 @@ from mfkit.data import Observed
 from mfkit.data.sparse_weights import SparseWeights
 from mfkit.legacy.modules import install as _install_moved_modules
 from mfkit.problems import (
+    CP,
+    Bayesian,
     CoupledFactorization,
     CustomProblem,
     Factor,
@@ -22,6 +24,7 @@ from mfkit.problems import (
     HeterogeneousFactorization,
     ReLUFactorization,
     SymmetricFactorization,
+    TensorFactorization,
     Term,
 )
 from mfkit.regularizers import (
@@ -59,6 +62,7 @@ if TYPE_CHECKING:
         MatrixCompletion,
         MiniBatchNMF,
         MinVolumeNMF,
+        MultiViewMF,
         ReLUDecomposition,
         SymmetricNMF,
         assign,
@@ -70,6 +74,7 @@ _install_moved_modules()
 __version__ = "0.2.0"
 
 __all__ = [
+    "CP",
     "L0",
     "L1",
     "L2",
@@ -77,6 +82,7 @@ __all__ = [
     "NMF",
     "SCAD",
     "Alternating",
+    "Bayesian",
     "Box",
     "CoupledFactorization",
     "CustomProblem",
@@ -97,6 +103,7 @@ __all__ = [
     "MinVolumeNMF",
     "MiniBatchNMF",
     "Monotone",
+    "MultiViewMF",
     "NonNegative",
     "NuclearNorm",
     "Observed",
@@ -113,6 +120,7 @@ __all__ = [
     "Status",
     "SymmetricFactorization",
     "SymmetricNMF",
+    "TensorFactorization",
     "Term",
     "TopK",
     "TotalVariation",

@@ -19,17 +19,22 @@ from mfkit.core import Array, check_count
 from mfkit.core.run.driver import State
 from mfkit.core.run.result import History, Result, Status, import_pandas, named_factors
 from mfkit.problems import SymmetricResult
+from mfkit.problems.bayes.result import BayesianResult
 from mfkit.problems.network.autoencoder import Parameters
 from mfkit.problems.sources.heterogeneous import HeterogeneousFactors
 from mfkit.problems.two_factor import Factors
 
-FORMAT = 2
+FORMAT = 3
 _MARK = "mfkit result"
-_KINDS: dict[str, type[Result]] = {"plain": Result, "symmetric": SymmetricResult}
+_KINDS: dict[str, type[Result]] = {
+    "plain": Result,
+    "symmetric": SymmetricResult,
+    "bayesian": BayesianResult,
+}
 _TUPLES: dict[tuple[str, ...], Any] = {
     kind._fields: kind for kind in (Factors, HeterogeneousFactors, Parameters)
 }
-_NOT_NUMBERS = ("factors", "history", "labels")
+_NOT_NUMBERS = ("factors", "history", "labels", "posterior", "terms")
 # Arrays are read this many bytes at a time, so that none is held twice.
 _PIECE = 2**18
 
@@ -68,7 +73,14 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     numbers = {
         name: _strict(value) for name, value in vars(result).items() if name not in _NOT_NUMBERS
     }
-    header = {"mark": _MARK, "format": FORMAT, "kind": kind, "factors": counts, "numbers": numbers}
+    header = {"mark": _MARK, "format": 2, "kind": kind, "factors": counts, "numbers": numbers}
+    if isinstance(result, BayesianResult):  # other results stay readable for release 0.2
+        arrays |= {f"posterior/{key}": x for key, x in result.posterior.items()}
+        header |= {
+            "format": FORMAT,
+            "posterior": list(result.posterior),
+            "terms": _written(result.terms),
+        }
     if result.labels:
         header["labels"] = {name: _written(each) for name, each in result.labels.items()}
     arrays["header"] = np.frombuffer(
@@ -259,10 +271,15 @@ def _read(file: IO[bytes]) -> Result:
                 raise ValueError("it declares more arrays than it holds")
             arrays = [_array(archive, key) for key in _keys(name, count)]
             values.append(arrays[0] if count is None else arrays)
+        posterior = {
+            key: _array(archive, f"posterior/{key}") for key in header.get("posterior", ())
+        }
         history = History(*(_array(archive, f"history/{name}") for name in History._fields))
     names = tuple(header["factors"])
     factors = _TUPLES[names](*values) if names in _TUPLES else named_factors(names, values)
     numbers: dict[str, Any] = {name: _restored(x) for name, x in header["numbers"].items()}
+    if posterior:
+        numbers |= {"posterior": posterior, "terms": _restored(header["terms"])}
     labels = {name: _restored(x) for name, x in header.get("labels", {}).items()} or None
     result = _KINDS[header["kind"]](factors=factors, history=history, labels=labels, **numbers)
     return dataclasses.replace(result, status=Status(result.status))

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 PINNED = Path(__file__).with_name("public_api.txt")
-PLUGINS = ["hals", "hmf", "naum", "palm", "relu", "standard", "symmetric"]
+PLUGINS = ["bayes", "hals", "hmf", "naum", "palm", "relu", "standard", "symmetric"]
 FOR_USERS = ["losses", "manifolds", "plot", "starts", "testing"]
 FOR_PLUGINS = ["compiled", "core", "data", "fits", "problems"]
 MODULES = ["mfkit", *(f"mfkit.{name}" for name in FOR_USERS + FOR_PLUGINS)]

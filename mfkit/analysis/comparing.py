@@ -152,7 +152,7 @@ def compare(
             for name, solver in solvers.items():
                 try:
                     with expecting(Topic.ANY):
-                        warm_up = options | {"max_iter": 12, "max_time": None, "callback": None}
+                        warm_up: dict[str, Any] = {**options, "max_iter": 12, "callback": None}
                         uninterrupted(solve(problem, solver, init=starts[seeds[0]], **warm_up))
                         runs = {
                             x: _run(problem, solver, starts[x], x, limit, functions, options)
@@ -196,16 +196,17 @@ def _run(
             raise _RecordingError from error
         return (own and state.n_iter and own(state)) or state.time >= limit
 
+    stand_in: Any = _Start(problem, start)
     note(
         State(
             0,
             start.objective,
             start.relative_error,
             0.0,
-            _Start(problem, start),
+            stand_in,
             problem.as_point(start.factors),
         )
-    )  # type: ignore[arg-type]
+    )
     # The limit of `solve` is on the wall clock, which also runs while something is recorded.
     budget = {"max_iter": 2**62} if functions or own else {"max_time": limit}
     result = uninterrupted(

@@ -73,7 +73,11 @@ class Freedom:
     def changed(self, point: Point, matrices: Sequence[Array]) -> Point:
         """Apply a change, given as a matrix over the free components for each side."""
         values = {place.index: point[place.index].copy() for place in self.group.places}
-        for side, matrix in zip(self.group.sides, matrices, strict=False):
+        # A factor may be on several sides of a tensor. What turns all sides alike turns it once.
+        alike = all(matrix is matrices[0] for matrix in matrices)
+        for side, matrix in zip(
+            [self.group.places] if alike else self.group.sides, matrices, strict=False
+        ):
             for x in (place.of(values) for place in side):
                 x[self.free] = matrix @ x[self.free]
         return point.replace_many(values)

@@ -159,9 +159,7 @@ def _stability(problem: Any, results: Sequence[Result]) -> Array:
         tables = (
             x for x in getattr(problem, "terms", ()) if x.has_data and x.layout.degree(None) > 1
         )
-        term = next(
-            (x for x in tables if x.fit.data.shape == tuple(y.shape[1] for y in first)), None
-        )
+        term = next((x for x in tables if x.shape == tuple(y.shape[1] for y in first)), None)
         scales = [np.sqrt(term.line_weights(at)) if term else 1.0 for at in range(len(first))]
     else:  # the runs were pickled by 0.2, without their problem
         (first, *others), scales = ((x.factors[0].T, x.factors[1]) for x in results), [1.0, 1.0]

@@ -6,6 +6,7 @@ from mfkit.estimators.factor_model import FactorModel
 from mfkit.estimators.functional import non_negative_factorization
 from mfkit.estimators.heterogeneous import HeterogeneousMF
 from mfkit.estimators.minibatch import MiniBatchNMF
+from mfkit.estimators.multi_view import MultiViewMF
 from mfkit.estimators.nmf import NMF
 from mfkit.estimators.recommenders.completion import MatrixCompletion
 from mfkit.estimators.recommenders.implicit import ImplicitFeedback
@@ -22,6 +23,7 @@ __all__ = [
     "MatrixCompletion",
     "MinVolumeNMF",
     "MiniBatchNMF",
+    "MultiViewMF",
     "ReLUDecomposition",
     "SymmetricNMF",
     "assign",

@@ -35,7 +35,9 @@ from mfkit.support.options import check_count, check_keywords, quote
 _OWN = ("write", "solver", "max_iter", "tol", "n_init", "random_state")
 
 
-class _OfNewRows(CoupledFactorization):
+class OfNewRows(CoupledFactorization):
+    """A model of new rows, which need not have any data."""
+
     _needs_data = False
 
 
@@ -115,7 +117,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         self.random_state = random_state
 
     def _further_parameters(self) -> dict[str, Any]:
-        own: dict[str, Any] = vars(self)
+        own: dict[str, Any] = self.__dict__
         keywords = _signature(own.get("write"))[1 + ("write" in own and _takes_y(self)) :]
         named = (
             x
@@ -280,7 +282,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
             raise ValueError(
                 f"X must be a dict with some of the fitted tables: {quote(self._forms)}."
             )
-        if len(getattr(X, "shape", ())) > 2:
+        if len(getattr(X, "shape", ())) > 2:  # a tensor, whose term checks it
+            self._forms = None if fitting else self._forms
             return X
         values, labels = self._table(X)
         X = X if labels != NO_LABELS else values
@@ -334,8 +337,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
             self._row_axes = [
                 TermAxis(at, side)
                 for at, (own, other) in enumerate(zip(terms, fewer, strict=True))
-                for side in (0, 1)
-                if own.data.shape[side] != other.data.shape[side]
+                for side, size in enumerate(own.model.shape)
+                if size != other.model.shape[side]
             ]
 
     def _of_y(self) -> list[TermAxis]:
@@ -349,7 +352,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         """Write the model on new rows."""
         with expecting(Topic.EMPTY_LINES | Topic.SUSPECTS):
             try:
-                return _OfNewRows(self._terms(X, y))
+                return OfNewRows(self._terms(X, y))
             except ValueError as error:
                 if "known array" in str(error) and isinstance(X, dict):
                     error.add_note(f"A covariate must be given, and complete. X has {quote(X)}.")
@@ -388,7 +391,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         return sum(self._widths)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
+        return "result_" in self.__dict__
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

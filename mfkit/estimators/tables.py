@@ -23,6 +23,8 @@ class Form(NamedTuple):
     is_observed: bool
     is_sparse: bool
     dtype: Any
+    #: The sizes of a tensor's further axes.
+    depth: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, name: str, table: Any) -> "Form":
@@ -40,13 +42,16 @@ class Form(NamedTuple):
             observed,
             sparse,
             np.float32 if single else float,
+            tuple(values.shape[2:]),
         )
 
     def missing(self, count: int, index: Any) -> Any:
         """Return a table of this form in which no entry is known."""
         if self.is_sparse:
-            return Observed(scipy.sparse.csr_array((count, self.width), dtype=self.dtype))
-        blank: Any = np.full((count, self.width), np.nan, self.dtype)
+            return Observed(
+                scipy.sparse.coo_array((count, self.width, *self.depth), dtype=self.dtype)
+            )
+        blank: Any = np.full((count, self.width, *self.depth), np.nan, self.dtype)
         return (
             import_pandas("a frame").DataFrame(blank, index, self.columns)
             if self.is_frame
@@ -112,4 +117,4 @@ def first_rows(X: Any, count: int) -> Any:
         return {name: first_rows(table, count) for name, table in X.items()}
     if is_pandas(X, "DataFrame"):
         return X.iloc[:count]
-    return (X.tocsr() if scipy.sparse.issparse(X) else X)[:count]
+    return (X.tocsr() if scipy.sparse.issparse(X) and X.ndim == 2 else X)[:count]

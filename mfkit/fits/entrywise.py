@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.core import (
     Array,
@@ -19,12 +20,15 @@ from mfkit.core import (
     QuadraticModel,
     inner,
 )
+from mfkit.core.models.counts import Counts
 from mfkit.core.models.maps import Mixing
 from mfkit.core.models.model import Improve, Mapped
 from mfkit.data import Data
 from mfkit.data.base import Job
 from mfkit.data.intake.checks import check_label_order
 from mfkit.data.intake.tables import as_broadcast_table
+from mfkit.data.stores.choice import weights_at
+from mfkit.data.tiles import as_2d
 from mfkit.fits import jobs
 from mfkit.fits.base import Fit, product_cross
 from mfkit.support.arrays import column_inner
@@ -87,6 +91,26 @@ class EntrywiseFit(Fit):
             (cross,) = self.gather(side, jobs.value_sums, [], [other])
             vars(self)[key] = other, cross
         return np.asarray(cross)
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the block models offer `counts`."""
+        known = self.loss.slope_at_zero == 1 or hasattr(self.loss, "dispersion")
+        return jobs.has_count_kernels(self.loss) and known and self.data.local
+
+    @cached_property
+    def _counts(self) -> list[tuple[Any, Any, Any]]:
+        """For each side: the counts that are not zero, in CSR, with their weights and dispersions."""
+        matrix, weights, sides = self.data.matrix, self.data.as_given()[1], []
+        matrix = matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
+        for side in (0, 1):
+            values = getattr(self.data, "transposed", None) if side else matrix
+            values = matrix.T.tocsr() if values is None else values
+            arrays = weights, getattr(self.loss, "dispersion", None)
+            sides.append(
+                (values, *(None if x is None else _at_entries(x, values, side) for x in arrays))
+            )
+        return sides
 
     @cached_property
     def _fewest_known(self) -> list[int]:
@@ -194,6 +218,19 @@ class EntrywiseModel(Model):
             return None
         values, weights = data.by_side(self.side)
         return Listed(values, weights, self.other, x, np.arange(len(x)))
+
+    def counts(self, x: Array) -> Counts | None:
+        fit = self.fit
+        if not fit.is_of_counts:
+            return None
+        values, weights, dispersions = fit._counts[self.side]
+        if fit.slope:
+            rising = np.broadcast_to(self._linear, x.shape)
+        elif dispersions is None:
+            (rising,) = fit.gather(self.side, jobs.weight_sums, [], [self.other])
+        else:
+            rising = self.gradient_parts(x)[0]
+        return Counts(values, self.other, rising, weights, dispersions)
 
     def for_newton(self) -> Model:
         return EntrywiseModel(self.fit, self.point, self.side, newton=True)
@@ -309,6 +346,14 @@ def check_parameters(loss: Loss, data: Data) -> None:
         # A loss that converts its parameter to an ndarray keeps the labels in `_<name>_labels`.
         labels = getattr(loss, f"_{name}_labels", None) or as_broadcast_table(name, array).labels
         check_label_order(f"{name} of {type(loss).__name__}", labels, data.labels, (0, 1))
+
+
+def _at_entries(array: Any, values: Any, side: int) -> Array:
+    """Return weights or a loss's parameter at the entries of a CSR array of one side's lines."""
+    where, shape = (x[:: 1 - 2 * side] for x in (values.tocoo().coords, values.shape))
+    return weights_at(array if hasattr(array, "stored") else as_2d(array), shape, where).astype(
+        values.dtype
+    )
 
 
 def _largest_gram_norm(sums: tuple[Array, ...], strip: slice) -> float:

@@ -18,12 +18,14 @@ from mfkit.fits import fit_for
 from mfkit.fits.base import Fit
 from mfkit.problems.blocks import factor_block
 from mfkit.problems.terms.centring import centred
+from mfkit.problems.terms.cp import CP
 from mfkit.problems.terms.diagnoses import warn_of_single_precision
 from mfkit.problems.terms.expressions import Factor
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.named import NamedFactors
-from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
+from mfkit.problems.terms.operands import Diagonal, KhatriRao, Known, Operand, Product, Unknown
+from mfkit.problems.terms.tensor_term import TensorTerm
 from mfkit.problems.terms.term import Term
 from mfkit.support.arrays import Array
 from mfkit.support.errors import Topic, warn
@@ -68,7 +70,7 @@ class CoupledFactorization(NamedFactors):
         extreme = any(
             term.data.squared_norm and not 1e-24 < term.data.squared_norm < 1e30 for term in given
         )
-        plain = all(x.degree(None, min) == 2 for term in given for x in term.model.summands)
+        plain = all(x.degree(None, min) >= 2 for term in given for x in term.model.summands)
         self.dtype = np.dtype(np.float32 if self._single and (plain or not extreme) else float)
         if (
             self._needs_data
@@ -136,6 +138,19 @@ class CoupledFactorization(NamedFactors):
         return self._shifted(super().unpack(factors), 1)
 
     def _fitted(self, term: Term) -> FittedTerm:
+        if term._tensor:
+            first, others = term.model.summands[0].mapped(self._bound).operands
+            product = Product(1.0, (first, KhatriRao(others.factors, *term._fibres)))  # type: ignore[union-attr, arg-type]
+            fit = fit_for(in_precision(term.data, self.dtype), term.loss)
+            return TensorTerm(
+                fit,
+                Layout.of([product]),
+                term.weight,
+                True,
+                repr(term.model),
+                term.name,
+                term._labels[1:],
+            )
         summands, shifts = centred(term.model.summands, self._absorbs)
         self._shifts += tuple((self._index[key], x.mapped(self._bound)) for key, x in shifts)
         layout = Layout.of([summand.mapped(self._bound) for summand in summands])
@@ -173,7 +188,9 @@ class CoupledFactorization(NamedFactors):
         """Warn of a factor's rows or columns on which no term has data."""
         counts: dict[tuple[int, int], Any] = {}
         for term in (term for term in self.terms if term.has_data):
-            for monomial in term.layout.monomials:
+            for side, index in enumerate(term.indices if isinstance(term, TensorTerm) else ()):
+                counts[index, 0] = counts.get((index, 0), 0) + term.known_counts(side)
+            for monomial in () if isinstance(term, TensorTerm) else term.layout.monomials:
                 chain = [x for x in monomial.operands if not isinstance(x, Diagonal)]
                 for side, end in enumerate([chain[0], chain[-1]]):
                     if isinstance(end, Unknown):
@@ -230,4 +247,6 @@ def _components_in_columns(terms: Sequence[Term], factors: Sequence[Factor]) -> 
             if isinstance(operand, Unknown):
                 sides = [0] * (at > 0) + [1] * (at < len(chain) - 1)
                 summed[operand.key] |= {side ^ operand.transposed for side in sides}
+    for factor in (x for term in terms if isinstance(term.model, CP) for x in term.model.factors):
+        summed[factor] = {1}
     return [f.components == "columns" if f.components else summed[f] != {0} for f in factors]

@@ -46,7 +46,10 @@ def total_variation(x: Array, strength: float, out: Array) -> None:
 
 @inline
 def _rising_fits(x: Array, floor: float, means: Array, starts: Array, gains: Array) -> None:
-    """Pool adjacent violators. For each prefix of `x`, write its last pool, and what the fit gains."""
+    """Pool adjacent violators.
+
+    For each prefix of `x`, write its last pool, and what the fit gains.
+    """
     gains[0] = 0.0
     for i in range(len(x)):
         total, start = x[i], i

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from mfkit.core.closed_form import ClosedForm
-from mfkit.core.regularizer import Prox, Regularizer
+from mfkit.core.regularizer import Prox, Regularizer, Separable
 from mfkit.support.arrays import Array, inner
 from mfkit.support.options import check_number
+
+_LINES: tuple[Separable, ...] = "component", "embedding"
 
 
 def entrywise_form(regularizer: Regularizer) -> ClosedForm | None:
@@ -52,10 +54,7 @@ class _Entrywise(Regularizer):
             )
         for extreme in (array.min(), array.max()):
             check_number(f"each entry of {title}", extreme, low, ends=ends)
-        alike = [
-            self.separates(per) and n == 1
-            for per, n in zip(("component", "embedding"), array.shape, strict=True)
-        ]
+        alike = [self.separates(per) and n == 1 for per, n in zip(_LINES, array.shape, strict=True)]
         separable = (
             "entry"
             if all(alike)

@@ -109,7 +109,11 @@ def from_products(
         terms = [FittedTerm(pair.fit, pair_layout(problem.blocks[0].shape[0], pair.fit.data.shape))]
         values = [np.zeros(block.shape, pair.fit.data.dtype) for block in problem.blocks]
     else:
-        terms = [term for term in problem.terms if term.has_data and term.fit.data.known_share]
+        terms = [
+            term
+            for term in problem.terms
+            if term.has_data and term.fit.data.known_share and not term.shape[2:]
+        ]
         values = list(problem.unpack(problem.random_factors(random)))
     waiting, settled, started = [], {term: list[Product]() for term in terms}, set[int]()
     for term in terms:

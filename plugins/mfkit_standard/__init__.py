@@ -21,6 +21,7 @@ from mfkit_standard.plan import Auto, fastest, fastest_sweep, without_prox
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.admm import ADMM
 from mfkit_standard.updates.anls import ANLS
+from mfkit_standard.updates.counts import CoordinateNewton
 from mfkit_standard.updates.greedy import GreedyCoordinates
 from mfkit_standard.updates.hals import HALS
 from mfkit_standard.updates.listed import ListedConjugateGradient
@@ -45,6 +46,7 @@ __all__ = [
     "Backtracking",
     "Balanced",
     "Continuation",
+    "CoordinateNewton",
     "Extrapolated",
     "GaussNewton",
     "GreedyCoordinates",
@@ -205,6 +207,7 @@ def mfkit_updates() -> Factories:
         "admm": ADMM,
         "anls": ANLS,
         "conjugate-gradient": Riemannian,
+        "coordinate-newton": CoordinateNewton,
         "gcd": GreedyCoordinates,
         "hals": HALS,
         "manifold-prox-gradient": ManifoldProxGradient,

@@ -31,6 +31,7 @@ from mfkit_standard.loops.joint import Jointly
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.admm import ADMM
 from mfkit_standard.updates.anls import ANLS
+from mfkit_standard.updates.counts import CoordinateNewton
 from mfkit_standard.updates.hals import HALS
 from mfkit_standard.updates.listed import ListedConjugateGradient
 from mfkit_standard.updates.manifold_steps import ManifoldProxGradient, ProjectedGradient
@@ -71,10 +72,14 @@ def _decide(rules: Sequence[_Rule], case: Any) -> Any:
 
 _LOOPS = [
     _Rule(
-        "Multiplicative steps keep predictions positive, and need no line search.",
+        "Where the counts have no kernel, multiplicative steps at least need no line search.",
         lambda problem: (
             Trait.POSITIVE_LOSS in problem.traits
             and all(b.fixed or _MULTIPLICATIVE.accepts(problem, b) for b in problem.blocks)
+            and not all(
+                b.fixed or _case(problem, at).has(Trait.COUNTS)
+                for at, b in enumerate(problem.blocks)
+            )
         ),
         lambda problem: Alternating(_MULTIPLICATIVE),
     ),
@@ -105,6 +110,13 @@ _UPDATES = [
         "Projection can jump to another part of a manifold, and Newton's method finishes.",
         lambda case: case.block.regularizer.is_manifold,
         lambda case: [ProjectedGradient(), for_role(Role.MANIFOLD_UPDATE)()],
+    ),
+    _Rule(
+        "Newton steps on single entries need only the counts that are not zero.",
+        lambda case: (
+            case.has(Trait.COUNTS) and CoordinateNewton().accepts(case.problem, case.block.movable)
+        ),
+        lambda case: CoordinateNewton(),
     ),
     _Rule(
         "A middle factor is small, so sweeps over its entries are cheap.",

@@ -43,6 +43,8 @@ class Trait(enum.Enum):
     """Unique components must be orthogonal to the shared ones, and the only penalty is `l2`."""
     NETWORK = "the network of an autoencoder"
     """The blocks are the parameters of a network. Its view is `Network`."""
+    EVIDENCE = "the evidence bound of a Bayesian problem"
+    """The blocks describe a posterior. Its view is `Evidence`."""
     PRODUCTS = "a product of two factors"
     """Some term with data has a product of two factors, which the singular starts need."""
     SQUARED_LOSS = "the squared loss in every term"
@@ -66,6 +68,8 @@ class Trait(enum.Enum):
     """The block model's `quadratic` has such a Gram matrix for each column."""
     TRANSPOSED = "Gram matrices across its components"
     """`SHARED_GRAM` or `COLUMN_GRAMS` holds for the block model's `transposed`, not for itself."""
+    COUNTS = "a Kullback-Leibler or negative binomial loss, on data in memory"
+    """The block model offers `counts`, and any other term of the block has a bounded curvature."""
     TWO_GRAMS = "a Gram matrix on each side"
     """The block model is a `TwoSidedModel`."""
 

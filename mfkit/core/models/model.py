@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from mfkit.core.models.counts import Counts, summed_counts
 from mfkit.core.models.listed import Listed, weighted_plus_quadratic
 from mfkit.core.models.maps import LinearMap, Mixing, Transposition
 from mfkit.support.arrays import Array, add_multiple, column_inner, inner, multiply, norm
@@ -172,6 +173,21 @@ class Model(ABC):
         ----------
         x : ndarray of shape (rank, length)
             The block's current value.
+        """
+        return None
+
+    def counts(self, x: Array) -> Counts | None:
+        """Return this function written out over the counts that are not zero, if it is such a loss.
+
+        Parameters
+        ----------
+        x : ndarray of shape (rank, length)
+            The block's value.
+
+        Returns
+        -------
+        named tuple or None
+            What the update "coordinate-newton" reads.
         """
         return None
 
@@ -448,6 +464,18 @@ class Mapped(Model):
         base = self.base.listed(self._image(x)) if self._treats_columns_alike else None
         return self._mixing.listed(base, x) if base and self._mixing else None
 
+    def counts(self, x: Array) -> Counts | None:
+        base = self.base.counts(self._image(x)) if self._mixing else None
+        if base is None or self._mixing is None or base.quadratic or base.scales is not None:
+            return None
+        offsets = base.offsets
+        if self.offset is not None:
+            offsets = base.means(self.offset) + (0 if offsets is None else offsets)
+        other, scales = Mixing(self._mixing.matrix).backward(base.other), self._mixing.scales
+        return base._replace(
+            other=other, rising=self.linear.backward(base.rising), offsets=offsets, scales=scales
+        )
+
 
 def summed(parts: Sequence[tuple[float, Model]]) -> Model:
     """Return the sum of some models, each times its weight, as one quadratic where it is one."""
@@ -540,6 +568,21 @@ class Summed(Model):
             return None
         rest = Summed(others or [(1.0, _Proximal(0.0, x))]).approximated(x)
         return weighted_plus_quadratic(listed, weight, rest.gram, rest.cross) if rest else None
+
+    def counts(self, x: Array) -> Counts | None:
+        found = [(weight, model, model.counts(x)) for weight, model in self.parts]
+        own = [(weight, each) for weight, _, each in found if each]
+        rest = [(weight, model.quadratic(x)) for weight, model, each in found if not each]
+        rest += [
+            (weight, QuadraticModel(*each.quadratic)) for weight, each in own if each.quadratic
+        ]
+        if not own or not (total := summed_counts(own)):
+            return None
+        return (
+            total._replace(quadratic=((q := _add_quadratics(rest)).gram, q.cross))
+            if rest
+            else total
+        )
 
 
 def _is_quadratic(model: Model) -> bool:

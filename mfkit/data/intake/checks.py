@@ -17,7 +17,8 @@ def check_layout(name: str, matrix: Any) -> None:
     if matrix.ndim == 0:
         raise ValueError(f"{name} must be a 2-D matrix, not {type(matrix.item()).__name__}.")
     if matrix.ndim != 2:
-        raise ValueError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.")
+        advice = " For more axes, use TensorFactorization or CP." if matrix.ndim > 2 else ""
+        raise ValueError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.{advice}")
     if 0 in matrix.shape:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":

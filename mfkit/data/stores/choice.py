@@ -77,7 +77,7 @@ def _look_up(matrix: Any, where: tuple[Array, ...]) -> Array:
 
 def _listed(shape: tuple[int, int], where: tuple[Array, ...], values: Array, weights: Any) -> Data:
     """Return the data that is known only at the positions `where`, which are in row order."""
-    weights = None if weights is None else _weights_at(weights, shape, where)
+    weights = None if weights is None else weights_at(weights, shape, where)
     known = ~np.isnan(values) if weights is None else ~np.isnan(values) & (weights > 0)
     index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
     indptr = np.searchsorted(where[0][known], np.arange(shape[0] + 1)).astype(index)
@@ -105,7 +105,7 @@ def _mostly_even(matrix: Any, weights: Any, unknown: Array | None = None) -> Dat
         where = matrix.tocoo().coords
         lost = np.isnan(matrix.data)
         if usual.min() == 0 or (listed is not None and listed.data.min(initial=1) == 0):
-            lost |= _weights_at(weights, matrix.shape, where) == 0
+            lost |= weights_at(weights, matrix.shape, where) == 0
         if lost.any():
             gaps, values = (where[0][lost], where[1][lost]), matrix.copy()
             values.data[lost] = 0
@@ -130,7 +130,7 @@ def _mostly_even(matrix: Any, weights: Any, unknown: Array | None = None) -> Dat
     return MostlyEvenData(assembled(values, sum_of_squares(values)), usual, exceptions)
 
 
-def _weights_at(weights: Any, shape: tuple[int, int], where: tuple[Array, ...]) -> Array:
+def weights_at(weights: Any, shape: tuple[int, int], where: tuple[Array, ...]) -> Array:
     """Return the weights of the entries at the positions `where`."""
     if not isinstance(weights, SparseWeights):
         return _look_up(

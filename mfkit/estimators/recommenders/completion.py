@@ -14,9 +14,11 @@ from mfkit.core.block import as_regularizer
 from mfkit.core.run.result import Result, Status
 from mfkit.core.run.solve import solve
 from mfkit.data import Data
+from mfkit.data.build import warn_of_empty_lines
 from mfkit.data.intake.suspects import warn_of_units
 from mfkit.estimators.base import Transformer
 from mfkit.estimators.coding import encode
+from mfkit.estimators.multi_view import with_room
 from mfkit.estimators.recommenders.offsets import (
     USUAL_PRIOR,
     estimate_offsets,
@@ -24,13 +26,20 @@ from mfkit.estimators.recommenders.offsets import (
     row_offsets,
 )
 from mfkit.estimators.recommenders.recommending import Recommender
+from mfkit.estimators.recommenders.self_tuning import (
+    as_pair,
+    completion_model,
+    completion_problem,
+    noise_of,
+    with_newcomers,
+)
 from mfkit.estimators.recommenders.strength import search_strength
 from mfkit.estimators.scoring import held_out_score
 from mfkit.losses import Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
 from mfkit.regularizers.per_component import PerComponent
-from mfkit.support.errors import Topic, expecting, warn
+from mfkit.support.errors import ConflictError, Topic, expecting, warn
 
 # A weaker prior on the offsets would make their Gram matrices ill-conditioned.
 _LEAST_PRIOR = 0.01
@@ -55,8 +64,11 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
 
     Parameters
     ----------
-    n_components : int, default=10
+    n_components : int or "auto", default=10
         The rank of ``W @ H``.
+        "auto" is the best choice. It fits a `Bayesian` problem, which learns the rank, the
+        strengths and each column's scale, and allows ``return_std``. It does not use `l2` or
+        `solver`.
     l2 : float or "auto", default="auto"
         The penalty is ``l2/2 · (‖W‖² + ‖H‖²)``. "auto" hides a tenth of the known entries, lowers
         the strength for as long as that predicts them better, and then refits on all entries.
@@ -105,6 +117,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     """
 
     _takes_dask = True
+    #: After a fit with n_components="auto": what has its own noise variance.
+    _noise: str | None = None
     _priors = (USUAL_PRIOR, USUAL_PRIOR)
     _row_shifts: Any = 0.0
     _column_shifts: Any = 0.0
@@ -113,7 +127,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
 
     def __init__(
         self,
-        n_components: int = 10,
+        n_components: int | str = 10,
         *,
         l2: float | str = "auto",
         offsets: bool = True,
@@ -154,10 +168,20 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
 
     def _fit(self, X: Any) -> Data:
         """Learn from `X`, and return it as it was checked."""
-        rank, random = check_count("n_components", self.n_components), self._seed()
+        is_auto, self._noise = (
+            isinstance(self.n_components, str) and self.n_components == "auto",
+            None,
+        )
+        rank, random = (
+            1 if is_auto else check_count("n_components", self.n_components),
+            self._seed(),
+        )
         given = self._fitted_data(X, rank)
         if given.stored_entries is not None:
             warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")
+        if is_auto:
+            return self._fit_by_itself(given, random)
+        self.n_components_ = rank
         warn_of_units(given)
         count = float(given.known_counts(0).sum())
         by_row = self._estimate_offsets(given)
@@ -186,6 +210,66 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         self._remember_rows(given)
         return given
 
+    def _fit_by_itself(self, data: Data, random: np.random.Generator) -> Data:
+        if self.regularizer_W is not None or self.regularizer_H is not None:
+            raise ConflictError(
+                "n_components='auto' learns its own penalties, and takes no regularizer."
+            )
+        warn_of_empty_lines(data, (0, 1), "X")
+        self._noise = noise = noise_of(data)
+
+        def fit(rank: int) -> Result:
+            problem = completion_problem(data, rank, self.offsets, noise)
+            return solve(problem, seed=random, max_iter=self.max_iter, tol=self.tol / 10)
+
+        self._record(with_room(fit, min(data.shape)))
+        factors, saved = self.result_.factors, self.result_.posterior
+        self.n_components_ = rank = int(factors.left.any(axis=0).sum())
+        centres = (
+            saved.get(f"prior/{name}_offsets", np.zeros((1, 2)))[0, 1] for name in ("row", "column")
+        )
+        self._row_centre, centre = map(float, centres)
+        self.mean_, self._row_shifts, self._column_shifts = self._row_centre + centre, 0.0, 0.0
+        self._left, self._right = self._pair(self.result_)
+        self.embedding_, self.components_ = self._left[:, :rank], self._right[:rank]
+        self.row_offsets_, self.column_offsets_ = self._left[:, rank], self._right[rank + 1]
+        self._remember_rows(data)
+        return data
+
+    def _pair(self, result: Result) -> tuple[Array, Array]:
+        return as_pair(
+            result.factors, self.n_components_, self._row_centre, self.mean_ - self._row_centre
+        )
+
+    def _inferred(self, data: Data, side: int) -> tuple[Array, Array]:
+        """Return both factors of new rows or columns, after a fit with n_components="auto"."""
+        if side and self._noise != "term":
+            raise ConflictError(
+                "each column has a scale of its own here, so a new one needs a new fit."
+            )
+        if data.shape[1 - side] != self.result_.factors[1 - side].shape[1 - side]:
+            raise ConflictError("after fold_in along one axis, the other one needs a new fit.")
+        problem = completion_problem(
+            data, len(self.result_.factors.right), self.offsets, str(self._noise)
+        )
+        return self._pair(problem.on_new_rows(self.result_, side=side))
+
+    def _deviations(self, rows: Array, columns: Array) -> Array:
+        """Return the standard deviations of some entries. The position −1 is a newcomer."""
+        if self._noise is None:
+            raise ValueError("return_std needs a fit with n_components='auto'.")
+        result = with_newcomers(self.result_)
+        shape = len(result.factors.left), result.factors.right.shape[1]
+        at = [
+            np.where((x < 0) | (x >= size), size - 1, x)
+            for x, size in zip((rows, columns), shape, strict=True)
+        ]
+        model = completion_model(shape, len(result.factors.right), self.offsets, self._noise)
+        deviations = result.predict(model, at, return_std=True)[1]
+        return np.asarray(
+            np.sqrt(deviations**2 + result.posterior["noise/0"][at[1]]), deviations.dtype
+        )
+
     def _estimate_offsets(self, data: Data) -> Array:
         """Set the mean and the columns' shifts, and return the rows' shifts.
 
@@ -212,17 +296,19 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         A larger constant means that L2 shrinks the offset less.
         """
         # A weak penalty means little noise, and then the offsets need little shrinking either.
-        noise_share = min(strength / (self._spread * math.sqrt(self.n_components)), 1.0)
+        noise_share = min(strength / (self._spread * math.sqrt(int(self.n_components))), 1.0)
         prior = max(self._priors[side] * noise_share, _LEAST_PRIOR)
         return np.full(length, math.sqrt(strength / prior if strength else self._spread))
 
-    def _problem(self, data: Data, strength: float, right: Array | None = None) -> Factorization:
+    def _problem(
+        self, data: Data, strength: float, right: Array | None = None, left: Array | None = None
+    ) -> Factorization:
         """Return the factorization of centred `data`, with a factor fixed if it is given.
 
         Two more components hold the offsets. Component `rank` is the rows' offsets times a constant
         row, and component ``rank + 1`` is a constant column times the columns' offsets.
         """
-        rank, fixed = self.n_components, dict[str, Any]()
+        rank, fixed = int(self.n_components), dict[str, Any]()
         if self.offsets:
             fixed["left"] = {rank + 1: self._constant(strength, 1, data.shape[0])}
             fixed["right"] = {rank: self._constant(strength, 0, data.shape[1])}
@@ -254,7 +340,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     def _restarted(self, problem: Factorization, start: Result, random: Any) -> list[Array]:
         """Carry factors over to another strength. Noise lets suppressed components come back."""
         left, right = (x.copy() for x in start.factors)
-        rank = self.n_components
+        rank = int(self.n_components)
         right[:rank] += 0.03 * self._spread**0.5 * random.standard_normal(right[:rank].shape)
         if self.offsets:
             right[rank + 1] *= left[0, rank + 1] / problem.blocks[0].pinned[rank + 1][0]
@@ -279,7 +365,10 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         ndarray of shape (n_samples, n_features)
             A dense table, in which the known entries are unchanged.
         """
-        return self._filled(self._fit(X), self._left, self._row_shifts)
+        data = self._fit(X)
+        return self._filled(
+            data, *(self._code_rows(data) if self._noise else (self._left, self._row_shifts))
+        )
 
     def transform(self, X: Any) -> Array:
         """Fill the gaps of new rows, from what was learned of the columns.
@@ -300,6 +389,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
     def _code_rows(self, data: Data) -> tuple[Array, Array]:
         """Return the left factor of new rows, and their shifts."""
         shifts = np.zeros(data.shape[0])
+        if self._noise:
+            return self._inferred(data, 0)[0], shifts
         if self._priors[0] < USUAL_PRIOR:
             shifts = row_offsets(data, self._shifted_means, self._priors[0])
         return self._encode(self._centred(data, shifts)), shifts
@@ -309,13 +400,16 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         table: Array = data.map_chunks(fill, left.dtype)
         return table
 
-    def predict_entries(self, rows: Any, columns: Any) -> Array:
+    def predict_entries(self, rows: Any, columns: Any, *, return_std: bool = False) -> Any:
         """Predict entries of the fitted matrix by position, without forming the whole table.
 
         Parameters
         ----------
         rows, columns : array-like of int
             The positions, from 0. The two arrays broadcast against each other.
+        return_std : bool, default=False
+            Whether to return a pair, with the standard deviations, which include the noise. It
+            needs ``n_components="auto"``. A row that was folded in is as unsure as a newcomer.
 
         Returns
         -------
@@ -332,9 +426,12 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
                 raise ValueError(f"{name} must be integers from 0 to {limit - 1}.")
         values = predict((self._left, self._right), rows.ravel(), columns.ravel())
         shifts = np.broadcast_to(self._row_shifts, limits[0])[rows] + self._shifted_means[columns]
-        return np.asarray(values.reshape(rows.shape) + shifts, values.dtype)
+        means = np.asarray(values.reshape(rows.shape) + shifts, values.dtype)
+        return (means, self._deviations(rows, columns)) if return_std else means
 
-    def predict_pairs(self, row_ids: Any, column_ids: Any, *, clip: Any = None) -> Array:
+    def predict_pairs(
+        self, row_ids: Any, column_ids: Any, *, clip: Any = None, return_std: bool = False
+    ) -> Any:
         """Predict entries by the ids of their rows and columns.
 
         Parameters
@@ -346,6 +443,9 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         clip : bool or (float, float), default=None
             Keep the predictions between these two ends of the scale. True takes the least and the
             greatest entry that was fitted. None and False do not clip.
+        return_std : bool, default=False
+            Whether to return a pair, with the standard deviations, which include the noise. It
+            needs ``n_components="auto"``. A row that was folded in is as unsure as a newcomer.
 
         Returns
         -------
@@ -358,7 +458,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         values += (columns >= 0) * self.column_offsets_[columns]
         both = (rows >= 0) & (columns >= 0)
         values[both] = self.predict_entries(rows[both], columns[both])
-        return self._clipped(values, clip)
+        values = self._clipped(values, clip)
+        return (values, self._deviations(rows, columns)) if return_std else values
 
     def score(self, X: Any, y: Any = None) -> float:
         """Measure how well the model predicts entries that are hidden from `transform`.
@@ -393,6 +494,8 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
         rank = len(self.components_)
         if not side:
             left, shifts = self._code_rows(data)
+            if np.ndim(self._row_shifts) == 0:
+                self._row_shifts = np.zeros(len(self._left))
             offsets = shifts + left[:, rank : rank + 1] @ self._right[rank : rank + 1, 0]
             return {
                 "embedding_": left[:, :rank],
@@ -401,6 +504,14 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
                 "_row_shifts": shifts,
             }
         self._column_shifts, shifts = self._shifted_means - self.mean_, np.zeros(data.shape[1])
+        if self._noise:
+            right = self._inferred(data, 1)[1]
+            return {
+                "components_": right[:rank],
+                "column_offsets_": right[-1],
+                "_right": right,
+                "_column_shifts": shifts,
+            }
         rows = np.broadcast_to(self._row_shifts, data.shape[0]) + self.mean_
         if self._priors[1] < USUAL_PRIOR:
             sums = line_sums(less_offsets(data, rows, shifts)).columns

@@ -55,7 +55,7 @@ class Recommender(Estimator):
 
     def _remember_rows(self, data: Data) -> None:
         for name in ("_has", "_has_since", "_ids", "_room", "_coder"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if data.local:
             labels, owned, self._extremes = data.labels.rows, self._owned(data), data.extremes
             self._row_labels = None if labels is None else list(labels)
@@ -75,7 +75,7 @@ class Recommender(Estimator):
 
     def _index(self, side: int) -> Index:
         """Return the labels of the rows or of the columns, or their positions if there are none."""
-        known = vars(self).setdefault("_ids", {})
+        known = self.__dict__.setdefault("_ids", {})
         if side not in known:
             known[side] = Index(self._labels(side) or range(self._count(side)))
         index: Index = known[side]
@@ -270,13 +270,13 @@ class Recommender(Estimator):
         labels = None if unlabelled else self._index(axis).labels
         if axis:
             record_features(self, self._count(1), labels and list(labels))
-            vars(self).pop("_coder", None)
+            self.__dict__.pop("_coder", None)
         else:
             self._row_labels = labels
         return self
 
     def _note_owned(self, owned: Any, places: Array, axis: int) -> None:
-        since = vars(self).setdefault("_has_since", {})
+        since = self.__dict__.setdefault("_has_since", {})
         for at in range(owned.shape[0]):
             columns = owned.indices[owned.indptr[at] : owned.indptr[at + 1]]
             if not axis:
@@ -287,7 +287,7 @@ class Recommender(Estimator):
 
     def _put(self, name: str, part: Array, places: Array, axis: int, count: int) -> None:
         """Write some rows or columns of an attribute, which grows into spare room as a list does."""
-        old, room = getattr(self, name), vars(self).setdefault("_room", {})
+        old, room = getattr(self, name), self.__dict__.setdefault("_room", {})
         whole, used = room.get(name, (None, None))
         if used is not old or axis or count > len(whole):
             lines = old.T if axis else old
@@ -315,7 +315,10 @@ class Recommender(Estimator):
         return super()._new_rows(given, nonnegative=nonnegative)
 
     def _on_fitted(self, given: Observed, side: int) -> Observed:
-        """Lay out a long table on the fitted rows or columns. It has only those that occur in it."""
+        """Lay out a long table on the fitted rows or columns.
+
+        It has only those that occur in it.
+        """
         ids, what = list(given.labels[side] or ()), ("rows", "columns")[side]
         places = self._index(side).find(f"the {what} of X", ids, may_be_new=True)
         if (places < 0).any():

@@ -9,6 +9,7 @@ import numpy as np
 from mfkit.data.labels import compare_labels
 from mfkit.problems.terms.fitted import FittedTerm
 from mfkit.problems.terms.operands import Diagonal, Known, Operand, Product, Unknown
+from mfkit.problems.terms.tensor_term import TensorTerm
 from mfkit.support.arrays import Array
 from mfkit.support.locks import cached_property
 
@@ -49,7 +50,7 @@ class Components(NamedTuple):
 
     @property
     def places(self) -> list[Place]:
-        return [place for side in self.sides for place in side]
+        return list({place[:2]: place for side in self.sides for place in side}.values())
 
     def alive(self, values: Any) -> list[Array]:
         """For each side, say of each component whether it has an entry that is not zero."""
@@ -71,21 +72,41 @@ class Axes:
         self.known: list[tuple[Hashable, Any, FittedTerm]] = []
         #: The axes over which a term with data sums the product of two unknowns.
         self._summed: list[Hashable] = []
+        #: For each such sum, the axes of the blocks that meet in it.
+        self._products: list[list[tuple[int, int]]] = []
         self._of_blocks: dict[tuple[int, int], None] = {}
         for position, term in enumerate(terms):
-            for monomial in term.layout.monomials:
+            if isinstance(term, TensorTerm):
+                self._enter_tensor(position, term)
+            for monomial in () if isinstance(term, TensorTerm) else term.layout.monomials:
                 self._enter(position, term, monomial)
+
+    def _enter_tensor(self, position: int, term: TensorTerm) -> None:
+        self._summed.append(components := object())
+        self._products.append([(index, 0) for index in term.indices])
+        for side, index in enumerate(term.indices):
+            self._link((index, 0), components, 0)
+            self._link((index, 1), TermAxis(position, side), 0)
+
+    def _link(self, own: tuple[int, int], axis: Hashable, end: int) -> None:
+        self._of_blocks[own] = None
+        for parity in (0, 1):
+            self._parents[self._root((own, parity))] = self._root((axis, parity ^ end))
 
     def _enter(self, position: int, term: FittedTerm, monomial: Product) -> None:
         previous = None
         for operand, axes in placed(monomial, position):
             if isinstance(operand, Unknown):
                 for end, axis in enumerate(axes):
-                    self._of_blocks[own := (operand.key, end ^ operand.transposed)] = None
-                    for parity in (0, 1):
-                        self._parents[self._root((own, parity))] = self._root((axis, parity ^ end))
+                    self._link((operand.key, end ^ operand.transposed), axis, end)
                 if isinstance(previous, Unknown) and term.has_data:
                     self._summed.append(axes[0])
+                    self._products.append(
+                        [
+                            (previous.key, 1 ^ previous.transposed),
+                            (operand.key, 0 ^ operand.transposed),
+                        ]
+                    )
             elif isinstance(operand, Known):
                 self.known += [(axes[end], operand.labels[end], term) for end in (0, 1)]
             elif isinstance(operand, Diagonal):
@@ -106,7 +127,11 @@ class Axes:
     @cached_property
     def members(self) -> dict[Hashable, list[Any]]:
         """For each group, the axes of its blocks in order, and then those of its terms."""
-        of_terms = (TermAxis(at, side) for at in range(len(self._terms)) for side in (0, 1))
+        of_terms = (
+            TermAxis(at, side)
+            for at, term in enumerate(self._terms)
+            for side in range(len(term.shape))
+        )
         members = collections.defaultdict(list)
         for axis in (*sorted(self._of_blocks), *of_terms):
             members[self.group(axis)].append(axis)
@@ -115,8 +140,17 @@ class Axes:
     def components(self) -> Iterator[Components]:
         """Yield each set of components, in the order of the terms."""
         known = {self.group(axis) for axis, _, _ in self.known}
+        tensors = [each for each in self._products if each[2:]]
         for group in dict.fromkeys(map(self.group, self._summed)):
             members, free = self.members[group], group not in known
+            if any(each[2:] and each[0] in members for each in tensors):
+                products = [each for each in self._products if each[0] in members]
+                yield _of_tensors(
+                    products,
+                    [x for x in members if not isinstance(x, TermAxis)],
+                    free and not any(isinstance(x, TermAxis) for x in members),
+                )
+                continue
             sides, penalties = ([], []), ([], [])  # type: ignore[var-annotated]
             for axis in members:
                 if not isinstance(axis, TermAxis):
@@ -133,7 +167,7 @@ class Axes:
         mentions: list[tuple[Hashable, Any, str]] = [
             (TermAxis(position, side), labels, f"the data of {term.formula}")
             for position, term in enumerate(self._terms)
-            for side, labels in enumerate(term.fit.data.labels)
+            for side, labels in enumerate(term.labels)
         ]
         found = {
             self.group(axis): labels for axis, labels, _ in mentions[::-1] if labels is not None
@@ -148,6 +182,30 @@ class Axes:
                 owner, what, labels, "an earlier one" if other == owner else other, first
             )
         return found
+
+
+def _of_tensors(
+    products: list[list[tuple[int, int]]], members: list[Any], free: bool
+) -> Components:
+    """Return components with a side for each axis of the largest tensor.
+
+    Every product must take part in each side once. So a table's factor, whose partner is on one
+    side, is on all of the others.
+    """
+    waiting = sorted(products, key=len, reverse=True)
+    every = set(range(len(waiting[0])))
+    sides_of = {axis: {side} for side, axis in enumerate(waiting[0])}
+    while ready := next((x for x in waiting if sides_of.keys() & x), None):
+        waiting.remove(ready)
+        left = sorted(every.difference(*(sides_of.get(axis, ()) for axis in ready)))
+        new = [axis for axis in ready if axis not in sides_of]
+        sides_of |= {
+            x: set(left[at : at + 1] if x != new[-1] else left[at:]) for at, x in enumerate(new)
+        }
+        free &= sorted(side for axis in ready for side in sides_of[axis]) == sorted(every)
+    free &= all(sides_of.get(axis) for axis in members)
+    sides = [[Place(*axis) for axis, own in sides_of.items() if side in own] for side in every]
+    return Components(sides, free, ((),) * len(sides))
 
 
 def placed(monomial: Product, position: int) -> Iterator[tuple[Operand, tuple[Hashable, Hashable]]]:

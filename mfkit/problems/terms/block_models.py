@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mfkit.core.models.model import mapped
 from mfkit.problems.terms.layout import Dependence, Side
 from mfkit.problems.terms.operands import (
     Diagonal,
+    KhatriRao,
     Occurrence,
     Operator,
     chain_product,
@@ -42,8 +43,10 @@ def block_model(base: Model, side: Side, point: Point, index: int, *, narrow: bo
     return mapped(base, linear, offset)
 
 
-def linear_map(side: Side, point: Point, index: int) -> "_LinearMap":
+def linear_map(side: Side, point: Point, index: int) -> Any:
     """Return the derivative of `side` by the block `index`, at `point`."""
+    if isinstance(first := side.pieces[0].operands[0], KhatriRao):
+        return _KhatriRaoMap(first, [point[i] for i in side.indices], side.indices.index(index))
     places = side.dependence(index).places
     return _LinearMap(side.shape, [_placed(rows, each, point) for rows, each in places])
 
@@ -101,6 +104,20 @@ class _LinearMap(NamedTuple):
             abs(each.coefficient) * math.prod(x.norm for x in (*each.before, *each.after))
             for each in self.places
         )
+
+
+class _KhatriRaoMap(NamedTuple):
+    """The linear map from one factor to a Khatri-Rao product."""
+
+    product: KhatriRao
+    blocks: list[Array]
+    axis: int
+
+    def forward(self, x: Array) -> Array:
+        return self.product.of([*self.blocks[: self.axis], x, *self.blocks[self.axis + 1 :]])
+
+    def backward(self, y: Array) -> Array:
+        return self.product.contracted(y, self.blocks, self.axis)
 
 
 def _two_sided(

@@ -261,14 +261,23 @@ def _wrapped(known: Known) -> Expression:
     return Expression([Product(1.0, (known,))], "<{}×{}>".format(*known.shape))
 
 
+def _matrix(expression: Expression) -> Expression:
+    expression._text(_ATOM)  # a tensor refuses to be written into a formula
+    return expression
+
+
 def _as_expression(given: Any) -> Expression:
-    return given if isinstance(given, Expression) else _wrapped(_known(given, vectors=False))
+    return (
+        _matrix(given) if isinstance(given, Expression) else _wrapped(_known(given, vectors=False))
+    )
 
 
 def _as_summand(given: Any) -> Expression:
     if isinstance(given, numbers.Real):
         return Expression([Product(1.0, (_known(given, vectors=True),))], f"{float(given):g}")
-    return given if isinstance(given, Expression) else _wrapped(_known(given, vectors=True))
+    return (
+        _matrix(given) if isinstance(given, Expression) else _wrapped(_known(given, vectors=True))
+    )
 
 
 def _times(number: float, summands: Iterable[Product]) -> list[Product]:

@@ -30,7 +30,7 @@ from mfkit.data.tiles import Tile
 from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
 from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
-from mfkit.problems.terms.layout import Layout
+from mfkit.problems.terms.layout import Layout, Side
 from mfkit.problems.terms.operands import Known
 from mfkit.support.locks import cached_property
 
@@ -51,6 +51,32 @@ class FittedTerm:
     has_data: bool = True
     formula: str = ""
     name: Hashable = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each axis of the data."""
+        return self.fit.data.shape
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The labels of each axis of the data."""
+        return self.fit.data.labels
+
+    @property
+    def is_linearizable(self) -> bool:
+        """Whether `side_gradients` and `gauss_newton` hold for this term."""
+        return self.fit.follows_loss
+
+    def linear_sides(self) -> list[tuple["FittedTerm", int, Side]]:
+        """Return each side that has unknowns and is a sum of matrix products, with its number."""
+        return [(self, at, side) for at, side in self.layout.sides.items() if side.indices]
+
+    def known_counts(self, side: int) -> Array:
+        """Count the known entries at each place along an axis."""
+        return self.fit.data.known_counts(side)
+
+    def diagnose(self, point: Point) -> None:
+        """Warn of a failure that this kind of term is known for."""
 
     @cached_property
     def _whole(self) -> WholeLoss:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from mfkit.problems.terms.operands import (
     SMALL,
     Bracket,
     Diagonal,
+    KhatriRao,
     Known,
     Occurrence,
     Product,
@@ -65,7 +67,10 @@ class Side:
 
     def _evaluate(self, point: Point) -> Point:
         values = [piece.value(point) for piece in self.pieces]
-        return Point([np.ascontiguousarray(np.concatenate(values) if values[1:] else values[0])])
+        holder = Point([np.ascontiguousarray(np.concatenate(values) if values[1:] else values[0])])
+        if isinstance(self.pieces[0].operands[0], KhatriRao):  # this counts absent fibres too
+            holder.remember(0, "gram", lambda: math.prod(map(point.gram, self.indices)))
+        return holder
 
     def dependence(self, index: int) -> "Dependence":
         """Return how this side depends on the block `index`."""
@@ -138,7 +143,7 @@ class Layout:
     @classmethod
     def of(cls, summands: Sequence[Product]) -> "Layout":
         """Lay out a sum of products whose unknowns are blocks."""
-        cuts = {summand: _cut(summand) for summand in summands}
+        cuts = {summand: narrowest_cut(summand) for summand in summands}
         lefts = [Product(x.coefficient, x.operands[:at]).T for x, at in cuts.items() if at]
         rights = [Product(1.0, x.operands[at:]) for x, at in cuts.items() if at]
         uncut = tuple(x for x, at in cuts.items() if not at)
@@ -213,7 +218,7 @@ class Layout:
         return total.reshape(rows.shape)
 
 
-def _cut(product: Product) -> int:
+def narrowest_cut(product: Product) -> int:
     """Return where to cut a product in two, or 0 if it is better left whole."""
     joints, (m, n) = product.joints(), product.shape
     if not joints:

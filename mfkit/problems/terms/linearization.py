@@ -67,10 +67,10 @@ class Linearized:
         """
         parts = [
             (term.weight * part).tocoo()
-            for term, maps in zip(self._terms, self._maps, strict=True)
-            for at in maps
-            if maps[at]
-            for part in self._of_side(self._side_curvature(term, at), maps[at])
+            for whole in self._terms
+            for term, at, side in whole.linear_sides()
+            for maps in [{index: linear_map(side, self._point, index) for index in side.indices}]
+            for part in self._of_side(self._side_curvature(term, at), maps)
         ]
         entries, rows, columns = map(
             np.concatenate, zip(*((x.data, *x.coords) for x in parts), strict=True)

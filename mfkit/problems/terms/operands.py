@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,7 @@ from mfkit.core import Array, Point
 from mfkit.data import Data, as_data
 from mfkit.data.labels import NO_LABELS, Labels
 from mfkit.support.arrays import multiply
+from mfkit.support.errors import UnsupportedError
 from mfkit.support.locks import cached_property
 
 # Up to this size a Gram matrix is cheap to form and to decompose.
@@ -124,7 +125,60 @@ class Bracket:
         return Bracket(tuple(summand.T for summand in self.summands))
 
 
-Operand: TypeAlias = Known | Diagonal | Unknown | Bracket
+@dataclass(frozen=True, eq=False)
+class KhatriRao:
+    """The other factors of a `CP`, as one matrix with a column for each of their combinations.
+
+    `fibres` lists the positions of the only combinations that have data, or is None for all. With
+    `remainder`, one more column is the sum of all those that are left out.
+    """
+
+    factors: tuple[Unknown, ...]
+    fibres: tuple[Array, ...] | None = None
+    remainder: bool = False
+
+    @property
+    def sizes(self) -> list[int]:
+        return [factor.shape[0] for factor in self.factors]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        count = math.prod(self.sizes) if self.fibres is None else len(self.fibres[0])
+        return self.factors[0].shape[1], count + self.remainder
+
+    @property
+    def T(self) -> NoReturn:
+        raise UnsupportedError("this needs the transpose of a model, which a CP does not have.")
+
+    def of(self, blocks: Sequence[Array]) -> Array:
+        """Return this matrix, given the factors as blocks of shape (rank, size)."""
+        if self.fibres is None:
+            return functools.reduce(
+                lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), blocks
+            )
+        product = np.ones(self.shape, blocks[0].dtype)
+        for block, positions in zip(blocks, self.fibres, strict=True):
+            for own, component in zip(product, block, strict=True):
+                own[: len(positions)] *= component[positions]
+        if self.remainder:
+            whole = np.prod([block.sum(axis=1, dtype=float) for block in blocks], axis=0)
+            product[:, -1] = np.maximum(whole - product[:, :-1].sum(axis=1, dtype=float), 0)
+        return product
+
+    def contracted(self, y: Array, blocks: Sequence[Array], axis: int) -> Array:
+        """Return the adjoint of `of` in one factor, applied to `y`. It needs all combinations."""
+        rank, sizes = len(y), self.sizes
+        if blocks[axis + 1 :]:
+            y = (
+                y.reshape(rank, math.prod(sizes[: axis + 1]), -1)
+                @ self.of(blocks[axis + 1 :])[:, :, None]
+            )
+        if axis:
+            y = self.of(blocks[:axis])[:, None] @ y.reshape(rank, -1, sizes[axis])
+        return np.ascontiguousarray(y.reshape(rank, sizes[axis]))
+
+
+Operand: TypeAlias = Known | Diagonal | Unknown | Bracket | KhatriRao
 Operator: TypeAlias = Known | Diagonal
 
 
@@ -184,7 +238,7 @@ class Product:
         return sum(
             pick(summand.degree(index, pick) for summand in operand.summands)
             if isinstance(operand, Bracket)
-            else isinstance(operand, Unknown) and index in (None, operand.key)
+            else sum(index in (None, key) for key in _keys(operand))
             for operand in self.operands
         )
 
@@ -194,8 +248,8 @@ class Product:
         for operand in self.operands:
             if isinstance(operand, Bracket):
                 found += [key for summand in operand.summands for key in summand.unknowns()]
-            elif isinstance(operand, Unknown):
-                found.append(operand.key)
+            else:
+                found += _keys(operand)
         return found
 
     def occurrences(self, index: int) -> Iterator[Occurrence]:
@@ -215,6 +269,8 @@ class Product:
         operands = tuple(
             Bracket(tuple(summand.mapped(change) for summand in operand.summands))
             if isinstance(operand, Bracket)
+            else dataclasses.replace(operand, factors=tuple(map(change, operand.factors)))  # type: ignore[arg-type]
+            if isinstance(operand, KhatriRao)
             else change(operand)
             for operand in self.operands
         )
@@ -230,7 +286,7 @@ class Product:
             first = Known(first.matrix[rows], broadcasts=first.broadcasts)
         elif isinstance(first, Unknown):
             first = dataclasses.replace(first, shape=(len(rows), first.shape[1]))
-        else:
+        elif isinstance(first, Bracket):
             first = Bracket(tuple(summand.taken(rows) for summand in first.summands))
         return Product(self.coefficient, (first, *rest))
 
@@ -240,10 +296,18 @@ class Product:
         return product if self.coefficient == 1 else self.coefficient * product
 
 
+def _keys(operand: Operand) -> list[Any]:
+    if isinstance(operand, KhatriRao):
+        return [factor.key for factor in operand.factors]
+    return [operand.key] if isinstance(operand, Unknown) else []
+
+
 def operator_at(operand: Operand, point: Point) -> Operator:
     """Return the matrix that `operand` is at `point`."""
     if isinstance(operand, Unknown):
         return Known(point[operand.key].T if operand.transposed else point[operand.key])
+    if isinstance(operand, KhatriRao):
+        return Known(operand.of([point[key] for key in _keys(operand)]))
     if isinstance(operand, Bracket):
         return Known(functools.reduce(np.add, (each.value(point) for each in operand.summands)))
     return operand

@@ -177,13 +177,16 @@ class TermsProblem(PickledByArguments, Problem):
         if all(term.fit.loss.is_squared for term in self.terms):
             yield Trait.SQUARED_LOSS
         if any(
-            term.has_data and term.layout.degree(None) > 1 and term.layout.left
+            term.has_data
+            and term.layout.degree(None) > 1
+            and term.layout.left
+            and not term.shape[2:]
             for term in self.terms
         ):
             yield Trait.PRODUCTS
         if self._balance:
             yield Trait.BALANCING
-        if self._follows_terms and all(term.fit.follows_loss for term in self.terms):
+        if self._follows_terms and all(term.is_linearizable for term in self.terms):
             yield Trait.TERMS
             if any(map(self._ties_blocks, self.terms)):
                 yield Trait.TIED_BLOCKS
@@ -196,7 +199,7 @@ class TermsProblem(PickledByArguments, Problem):
             if each.unknowns()
             for operand in each.operands
         )
-        return (
+        return not term.shape[2:] and (
             any(side.indices[1:] for side in term.layout.sides.values())
             or any(isinstance(operand, Known) for operand in operands)
             or any(len(self.blocks[index].pinned) > 1 for index in term.layout.sides_of)
@@ -260,7 +263,15 @@ class TermsProblem(PickledByArguments, Problem):
 
     def block_traits(self, index: int) -> frozenset[Trait]:
         terms = self._terms_of(index)
-        each = [term.block_traits(index) for term in terms]
+        traits = self._gram_traits([term.block_traits(index) for term in terms])
+        unbounded = [term for term in terms if term.fit.bound is None]
+        plain = (getattr(x.fit, "is_of_counts", False) and not x.layout.full for x in unbounded)
+        linear = not any(term.layout.is_repeated(index) for term in terms)
+        counts = unbounded and all(plain) and linear and Trait.COLUMN_GRAMS in traits
+        return traits | {Trait.COUNTS} if counts else traits
+
+    @staticmethod
+    def _gram_traits(each: Sequence[frozenset[Trait]]) -> frozenset[Trait]:
         if len(each) == 1:
             return each[0]
         grams = {Trait.SHARED_GRAM, Trait.COLUMN_GRAMS}
@@ -342,11 +353,13 @@ class TermsProblem(PickledByArguments, Problem):
     def finish(self, result: Any, start: Point, best: Point) -> Any:
         if result.n_iter:
             diagnoses.warn_of_vanished(self, self.components, start, best)
+            for term in self.terms:
+                term.diagnose(best)
         if self._follows_terms and diagnoses.runs_away(self, self.components, best):
             return dataclasses.replace(result, status=Status.DIVERGED, stationarity=math.nan)
         return result
 
-    def rank_one_parts(self, point: Point) -> tuple[Array, Array]:
+    def rank_one_parts(self, point: Point) -> tuple[Array, ...]:
         """Return the components of the first product of unknowns, by which runs are compared.
 
         Parameters
@@ -360,6 +373,8 @@ class TermsProblem(PickledByArguments, Problem):
             The outer product of the two arrays' rows k is the kth rank-one part of that product.
         """
         for term in self.terms:
+            if term.shape[2:]:  # a tensor has a part for each axis
+                return tuple(point[index] for index in term.layout.sides_of)
             left, right = term.layout.left, term.layout.right
             if left and right and (rows := left.unknown_rows & right.unknown_rows).any():
                 return left.value(point)[rows], right.value(point)[rows]

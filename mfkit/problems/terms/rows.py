@@ -46,7 +46,7 @@ class Rows:
     def count(self) -> int:
         """How many rows there are."""
         position, side, _ = self.lines[0]
-        return self._problem.terms[position].fit.data.shape[side]
+        return self._problem.terms[position].shape[side]
 
     def taken(self, point: Point, positions: Array) -> Point:
         """Return a point on the rows at some positions."""

@@ -12,8 +12,10 @@ from mfkit.core.loss import as_loss
 from mfkit.data import Data, check_domain
 from mfkit.data.build import as_arguments, as_data_or_empty
 from mfkit.data.intake.tables import as_table
+from mfkit.data.tensors import as_tensor, unfold
 from mfkit.fits.entrywise import check_parameters
 from mfkit.problems.pickling import PickledByArguments
+from mfkit.problems.terms.cp import CP
 from mfkit.problems.terms.expressions import Expression
 from mfkit.problems.terms.fitted import expected
 from mfkit.support.arrays import Array
@@ -50,6 +52,8 @@ class Term(PickledByArguments, Part):
     """
 
     name: Hashable = None
+    #: For a `CP` model: the data, the weights and the loss, as they were before unfolding.
+    _tensor: tuple[Any, Any, Loss] | None = None
 
     def __init__(
         self,
@@ -75,6 +79,9 @@ class Term(PickledByArguments, Part):
         if np.isscalar(weights) or getattr(weights, "shape", None) == ():
             self.weight, weights = check_number("weights", np.asarray(weights).item()), None
         self.has_data = not isinstance(data, numbers.Number)
+        if isinstance(model, CP):
+            self._read_tensor(data, weights)
+            return
         if not self.has_data:
             if data != 0:
                 raise ValueError(f"the data of a term must be a matrix or 0, not {data!r}.")
@@ -93,22 +100,36 @@ class Term(PickledByArguments, Part):
         check_domain(self.data, self.loss, title)
         check_parameters(self.loss, self.data)
 
+    def _read_tensor(self, data: Any, weights: Any) -> None:
+        model: Any = self.model
+        model._check_shape(getattr(data, "shape", None) or np.shape(data))
+        self._tensor = data, weights, self.loss
+        unfolded, shape, self._labels = as_tensor(f"the data of {model}", data, weights, self.loss)
+        self.data, *self._fibres = unfolded
+        self.loss = self.loss.cut(lambda x: unfold(np.broadcast_to(np.asarray(x), shape), 0))
+        check_domain(self.data, self.loss, f"the data of {model}")
+
     def _predict(self, result: Any, at: Any) -> Array:
-        return expected(self.loss, self.model._predict(result, at), self.model.shape, at)
+        return expected(
+            self._tensor[2] if self._tensor else self.loss,
+            self.model._predict(result, at),
+            self.model.shape,
+            at,
+        )
 
     def _arguments(self) -> dict[str, Any]:
-        data, weights = as_arguments(self.data)
+        data, weights, loss = self._tensor or (*as_arguments(self.data), self.loss)
         weights = self.weight if weights is None else weights
         return {
             "data": data if self.has_data else 0,
             "model": self.model,
-            "loss": self.loss,
+            "loss": loss,
             "weights": weights,
             "name": self.name,
         }
 
     def __repr__(self) -> str:
-        data = "<{}×{}>".format(*self.data.shape) if self.has_data else "0"
+        data = f"<{'×'.join(map(str, self.model.shape))}>" if self.has_data else "0"
         weight = f"{self.weight:g} · " * (self.weight != 1)
         if not self.loss.is_squared:
             return f"{weight}{self.loss!r}({data}, {self.model})"

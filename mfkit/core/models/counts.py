@@ -1,0 +1,72 @@
+"""A block model of counts, written out over the entries that are not zero."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mfkit.support.arrays import Array
+
+
+class Counts(NamedTuple):
+    """A Kullback-Leibler or negative binomial loss of a block x, as `Model.counts` returns it.
+
+    `values` is a CSR array with a row for each column of x, and the mean of its entry (j, i) is
+    ``scales[j] · other[:, i] @ x[:, j] + offsets``. `rising` is the positive part of the gradient
+    at x, which stands in for all the zeros. `weights`, `dispersions` and `offsets` have a number
+    for each stored entry. Each of those is None where it is 1, infinite or 0. `quadratic` holds the
+    Gram matrices and the cross term of any other terms.
+    """
+
+    values: Any
+    other: Array
+    rising: Array
+    weights: Array | None = None
+    dispersions: Array | None = None
+    offsets: Array | None = None
+    scales: Array | None = None
+    quadratic: tuple[Array, Array] | None = None
+
+    def means(self, x: Array) -> Array:
+        """Return the mean of each stored entry at `x`, without `offsets`."""
+        lines = np.repeat(np.arange(x.shape[1]), np.diff(self.values.indptr))
+        x = x if self.scales is None else x * self.scales
+        used = (k for k in range(len(x)) if x[k].any())
+        return sum(
+            (x[k, lines] * self.other[k, self.values.indices] for k in used),
+            np.zeros(len(lines), x.dtype),
+        )
+
+
+def summed_counts(parts: Sequence[tuple[float, Counts]]) -> Counts | None:
+    """Return a weighted sum of losses as one, or None if their scales differ."""
+    (weight, first), *others = parts
+    if not others and weight == 1:
+        return first
+    if any(each.scales is not None for _, each in parts) and others:
+        return None
+
+    def joined(name: str, usual: float, weighted: bool = False) -> Array | None:
+        if not weighted and all(getattr(each, name) is None for _, each in parts):
+            return None
+        filled = (
+            (w if weighted else 1)
+            * (np.full_like(x.values.data, usual) if getattr(x, name) is None else getattr(x, name))
+            for w, x in parts
+        )
+        return np.concatenate(list(filled))[order]
+
+    lines = np.concatenate(
+        [np.repeat(np.arange(x.values.shape[0]), np.diff(x.values.indptr)) for _, x in parts]
+    )
+    order = np.argsort(lines, kind="stable")
+    return Counts(
+        scipy.sparse.hstack([each.values for _, each in parts], format="csr"),
+        np.hstack([each.other for _, each in parts]),
+        np.sum([weight * each.rising for weight, each in parts], axis=0),
+        joined("weights", 1.0, weighted=True),
+        joined("dispersions", 1e30),
+        joined("offsets", 0.0),
+        first.scales,
+    )

@@ -1,0 +1,1 @@
+"""Variational Bayes for written models: the evidence bound as a problem's objective."""

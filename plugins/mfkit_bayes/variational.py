@@ -1,0 +1,136 @@
+"""Coordinate ascent on the evidence bound: each factor in turn, then the priors and the noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfkit.core import Array, Budget, OuterLoop, Point, Problem
+from mfkit.problems import Evidence
+from mfkit_bayes.rotation import rotated
+
+# The priors stay as they are for this many sweeps, in which the components find the data's signal.
+_WARM_UP = 3
+# A prior variance stops shrinking once the data has this share of its precision, so it can recover.
+_LEAST_SHARE = 1e-4
+
+
+@dataclass
+class _State:
+    count: int = 0
+
+
+@dataclass(frozen=True, repr=False)
+class Variational(OuterLoop):
+    """The solver "variational", under which the evidence bound never falls.
+
+    It first tries a bold sweep, which renews the covariances' axes and takes MacKay's step on the
+    prior variances. Where that fails it takes a safe one. Then it mixes the components as well as
+    it can, without which the bound rises slowly, and components are slow to find their tables.
+
+    References
+    ----------
+    J. Luttinen and A. Ilin. Transformations in variational Bayesian factor analysis to speed up
+    learning. Neurocomputing 73(7–9), 2010.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> problem = mfkit.Bayesian(mfkit.Factorization(np.random.default_rng(0).random((9, 5)), 2))
+    >>> mfkit.solve(problem, "variational", seed=0).solver
+    'Variational()'
+    """
+
+    requires = (Evidence,)
+
+    def init(self, problem: Problem, point: Point, budget: Budget) -> _State:
+        return _State()
+
+    def settled(self, state: _State) -> bool:
+        return state.count > _WARM_UP
+
+    def step(self, problem: Problem, point: Point, state: _State) -> Point:
+        view, before = Evidence.required(problem), problem.evaluate(point).objective
+        state.count += 1
+        for bold in (True, False):
+            new = point
+            for index in view.order:
+                learns = view.learns and (state.count > _WARM_UP or index in view.offsets)
+                new = _improved(
+                    view, new, index, bold=bold, adapts=learns and bold and state.count > 1
+                )
+            if view.learns:
+                for group in view.groups if state.count > _WARM_UP else ():
+                    new = rotated(view, new, group)
+                for index in view.order if state.count > _WARM_UP else view.offsets:
+                    new = view.believing(new, index, _with_best_prior(view, new, index))
+                new = view.with_best_noise(new) if state.count > 1 else new
+            if problem.evaluate(new).objective <= before:
+                return new
+        return point
+
+
+def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: bool) -> Point:
+    """Return the point with a better posterior of one factor."""
+    own, local, units = view.belief(point, index), view.local(point, index), view.units[index]
+    variances, basis = own.prior[:, 0], own.basis
+    if adapts:  # MacKay's step: the means' squares, over the number of them that the data decides
+        whole, unsure = (each.diagonal() for each in own.sums(units))
+        decided = np.maximum(len(units) - unsure / variances, 1e-300)
+        least = _LEAST_SHARE * len(units) / np.maximum(local.gram.diagonal(), 1e-300)
+        variances = np.clip(
+            (whole - unsure) / decided,
+            np.minimum(variances, np.maximum(least, variances / 10)),
+            10 * variances,
+        )
+    if bold:
+        roots = np.sqrt(variances)[:, None]
+        # Where rows lack a table, a component that only that table has must keep its own axis.
+        tables = [(x, side) for x in view.tables for side in (0, 1) if index in x.uses[side]]
+        apart = tables[1:] and (
+            not view.learns or not all(x.totals[side].all() for x, side in tables)
+        )
+        basis = roots * (
+            np.eye(len(roots)) if apart else np.linalg.eigh(roots * local.gram * roots.T)[1]
+        )
+        basis = basis if view.learns or apart else own.basis
+    precisions = 1 / np.outer(variances, units)
+    spreads = 1 / (local.curvatures(basis) + basis.T**2 @ precisions)
+    slope = local.gradient() + precisions * (own.mean - own.prior[:, 1:])
+    move = _solved(local, precisions, basis, spreads, slope, 2 if view.learns else 100)
+    prior = np.c_[variances, own.prior[:, 1]]
+    return view.believing(
+        point, index, own._replace(mean=own.mean + move, basis=basis, spreads=spreads, prior=prior)
+    )
+
+
+def _solved(
+    local: Any, precisions: Array, basis: Array, spreads: Array, slope: Array, steps: int
+) -> Array:
+    """Return the means' move, by conjugate gradients with the covariances as their preconditioner."""
+    axis = 0 if local.by_columns else None
+    move, direction, size, first = 0 * slope, 0 * slope, np.inf, None
+    for _ in range(steps if local.by_columns else 5 * steps):
+        descent = -basis @ (spreads * (basis.T @ slope))
+        before, size = size, -np.sum(slope * descent, axis=axis)
+        first = size if first is None else first
+        if np.all(size <= (1e-6 if steps < 10 else 1e-22) * first):
+            break
+        direction = descent + _ratio(size, before) * direction
+        image = local.hessian_product(direction) + precisions * direction
+        length = _ratio(size, np.sum(direction * image, axis=axis))
+        move, slope = move + length * direction, slope + length * image
+    return move
+
+
+def _ratio(a: Any, b: Any) -> Any:
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
+
+
+def _with_best_prior(view: Evidence, point: Point, index: int) -> Any:
+    own, units = view.belief(point, index), view.units[index]
+    if index in view.offsets and len(units) > 1:
+        own = own._replace(
+            prior=np.c_[own.prior[:, 0], np.average(own.mean, axis=1, weights=1 / units)]
+        )
+    return own._replace(prior=np.c_[own.sums(units)[0].diagonal() / len(units), own.prior[:, 1]])
