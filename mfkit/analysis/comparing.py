@@ -89,7 +89,8 @@ class Comparison:
             f"\n  {solver!r} on {problem!r} {why}"
             for (problem, solver), why in self.failures.items()
         )
-        return f"<Comparison of {len(self.solvers)} solvers on {len(self.problems)} problems{failures}>"
+        counts = f"{len(self.solvers)} solvers on {len(self.problems)} problems"
+        return f"<Comparison of {counts}{failures}>"
 
 
 def compare(
@@ -186,7 +187,7 @@ def _run(
     functions: dict[str, Any],
     options: dict[str, Any],
 ) -> list[tuple[Any, ...]]:
-    """Return the iteration, the time, the objective and what is recorded, for each step of a run."""
+    """Return the iteration, the time, the objective and the records, for each step of a run."""
     recorded, own = list[Any](), options.get("callback")
 
     def note(state: Any) -> object:

@@ -137,7 +137,7 @@ class Freedom:
         return point
 
     def rotated_onto(self, point: Point, reference: Point, places: Sequence[Place]) -> Point:
-        """Turn the components, if that is free, so that they are nearest to those of `reference`."""
+        """Turn the components, if that is free, to lie nearest to those of `reference`."""
         if not self.rotates:
             return point
         own, wanted = (self.weighted(each, places)[self.free] for each in (point, reference))

@@ -256,7 +256,7 @@ class Regularizer(Part, ABC):
         return per == "factor" or self.separable in ("entry", per)
 
     def placed(self, shape: tuple[int, int], turned: bool) -> "Regularizer":
-        """Return this regularizer for a block, with its arrays checked and laid out as the block is.
+        """Return this regularizer for a block, with its arrays checked and in its layout.
 
         Parameters
         ----------

@@ -131,7 +131,8 @@ def _sparse(
     labels: Any,
 ) -> Unfolded:
     """Unfold the entries, and any weights, that are listed at some coordinates."""
-    sizes, rest = ([x for at, x in enumerate(each) if at != axis] for each in (shape, coords))
+    sizes, rest = [*shape[:axis], *shape[axis + 1 :]], [*coords[:axis], *coords[axis + 1 :]]
+    columns: Any
     fibres, remainder, width = None, False, math.prod(sizes)
     if width <= _MOST_FIBRES:
         columns = np.ravel_multi_index(rest, sizes)

@@ -99,8 +99,8 @@ class EntrywiseFit(Fit):
         return jobs.has_count_kernels(self.loss) and known and self.data.local
 
     @cached_property
-    def _counts(self) -> list[tuple[Any, Any, Any]]:
-        """For each side: the counts that are not zero, in CSR, with their weights and dispersions."""
+    def _counts(self) -> list[tuple[Any, ...]]:
+        """For each side: the nonzero counts, in CSR, with their weights and dispersions."""
         matrix, weights, sides = self.data.matrix, self.data.as_given()[1], []
         matrix = matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
         for side in (0, 1):

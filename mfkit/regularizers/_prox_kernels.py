@@ -62,7 +62,7 @@ def _rising_fits(x: Array, floor: float, means: Array, starts: Array, gains: Arr
 
 @kernel
 def unimodal(x: Array, floor: float, out: Array) -> None:
-    """Write the nearest sequence that rises and then falls, and stays above `floor` (Stout, 2008)."""
+    """Write the nearest sequence above `floor` that rises and then falls (Stout, 2008)."""
     n, backwards = len(x), x[::-1].copy()
     means, starts, gains = np.empty((2, n)), np.empty((2, n), np.intp), np.empty((2, n + 1))
     _rising_fits(x, floor, means[0], starts[0], gains[0])
@@ -136,7 +136,7 @@ def smooth(x: Array, bands: Array, weight: float, nonnegative: bool, out: Array)
 def folded_concave(
     x: Array, step: float, strength: float, start: float, end: float, out: Array
 ) -> None:
-    """Write the prox of a penalty whose slope is `strength` up to `start`, and falls to 0 at `end`."""
+    """Write the prox of a penalty whose slope is `strength` up to `start`, and 0 from `end`."""
     bend, top = strength / (end - start), strength * (start + end) / 2
     for i in range(len(x)):
         size = abs(x[i])

@@ -14,7 +14,7 @@ _STEPS = 15
 
 
 def rotated(view: Evidence, point: Point, group: Sequence[Sequence[int]]) -> Point:
-    """Multiply one side by a matrix and the other by its inverse transpose, and rescale the priors."""
+    """Mix one side by a matrix and the other by its inverse transpose, and rescale the priors."""
     sums = [
         [(len(view.units[i]), view.belief(point, i).sums(view.units[i])[0]) for i in side]
         for side in group

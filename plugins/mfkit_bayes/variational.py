@@ -107,7 +107,7 @@ def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: b
 def _solved(
     local: Any, precisions: Array, basis: Array, spreads: Array, slope: Array, steps: int
 ) -> Array:
-    """Return the means' move, by conjugate gradients with the covariances as their preconditioner."""
+    """Return the means' move, by conjugate gradients that the covariances precondition."""
     axis = 0 if local.by_columns else None
     move, direction, size, first = 0 * slope, 0 * slope, np.inf, None
     for _ in range(steps if local.by_columns else 5 * steps):

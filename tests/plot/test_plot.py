@@ -108,3 +108,34 @@ def test_bars_take_their_names_from_a_labelled_result_or_a_frame():
     for components in (frame, mfkit.solve(nmf(frame, 1), seed=0)):
         ticks = mfkit.plot.bars(components, top=2).axes[0].get_yticklabels()
         assert [tick.get_text() for tick in ticks] == ["c", "b"]
+
+
+def test_a_written_model_gives_its_loadings_whichever_way_they_stand():
+    data, U = planted(), mfkit.Factor("U", (30, 3))
+    for V in (mfkit.Factor("V", (3, 24)), mfkit.Factor("V", (24, 3)).T):
+        term = mfkit.Term(data, U @ V + mfkit.Factor("b", (1, 24)))
+        result = mfkit.solve(mfkit.CoupledFactorization([term]), seed=0, max_iter=3)
+        heights = [[bar.get_height() for bar in ax.patches] for ax in mfkit.plot.bars(result).axes]
+        np.testing.assert_allclose(heights, result.predict(V))
+        assert len(mfkit.plot.images(result, (5, 6), factor="U").axes) == 3
+
+
+def test_shares_are_those_of_the_fitted_column_totals_and_carry_intervals():
+    left, right = RESULT.factors
+    found = mfkit.bootstrap(nmf(planted()), RESULT, count=5, seed=0)
+    ax = mfkit.plot.bars(RESULT, shares=True, intervals=found).axes[1]
+    expected = np.outer(left[:, 1], right[1]).sum(axis=0) / (left @ right).sum(axis=0)
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], expected)
+    ax = mfkit.plot.bars(RESULT, log=True, intervals=(ends := found.interval("right"))).axes[1]
+    drawn = np.array(ax.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(drawn.T, [x[1] for x in ends])
+    assert ax.get_yscale() == "log"
+
+
+def test_a_solver_keeps_its_colour_though_another_is_refused():
+    problems = {"plain": nmf(planted()), "sparse": nmf(planted(), right=mfkit.TopK(2))}
+    solvers = {"anls": mfkit.Alternating("anls"), "palm": "palm", "auto": "auto"}
+    race = mfkit.compare(problems, solvers, seeds=2, max_iter=5)
+    axes = [*mfkit.plot.gaps(race).axes, *mfkit.plot.performance_profile(race).axes]
+    assert len({(line.get_label(), line.get_color()) for ax in axes for line in ax.lines}) == 3
+    assert [len(ax.lines) for ax in axes] == [3, 2, 3]

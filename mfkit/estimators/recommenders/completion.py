@@ -223,7 +223,7 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
             return solve(problem, seed=random, max_iter=self.max_iter, tol=self.tol / 10)
 
         self._record(with_room(fit, min(data.shape)))
-        factors, saved = self.result_.factors, self.result_.posterior
+        factors, saved = self.result_.factors, vars(self.result_)["posterior"]
         self.n_components_ = rank = int(factors.left.any(axis=0).sum())
         centres = (
             saved.get(f"prior/{name}_offsets", np.zeros((1, 2)))[0, 1] for name in ("row", "column")

@@ -175,7 +175,7 @@ class Recommender(Estimator):
         return found if return_scores else found[0]
 
     def similar(self, column_ids: Any, n: int = 10, *, return_scores: bool = False) -> Any:
-        """Return the columns whose embeddings are nearest, by their cosine, to those of some columns.
+        """Return the columns whose embeddings have the largest cosines with those of others.
 
         Parameters
         ----------
@@ -286,7 +286,7 @@ class Recommender(Estimator):
                 since[at] = np.concatenate([np.setdiff1d(before, places), places[columns]])
 
     def _put(self, name: str, part: Array, places: Array, axis: int, count: int) -> None:
-        """Write some rows or columns of an attribute, which grows into spare room as a list does."""
+        """Write rows or columns of an attribute, which grows into spare room as a list does."""
         old, room = getattr(self, name), self.__dict__.setdefault("_room", {})
         whole, used = room.get(name, (None, None))
         if used is not old or axis or count > len(whole):

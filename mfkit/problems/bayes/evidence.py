@@ -38,7 +38,7 @@ class Belief(NamedTuple):
 
 
 class Local(NamedTuple):
-    """The expected loss in one factor: its gradient and Hessian, and that Hessian's diagonal blocks.
+    """The expected loss in one factor: its gradient, its Hessian, and that one's diagonal.
 
     `gram` is the sum of those blocks, in the factor's units, and ``curvatures(basis)`` has each
     one's diagonal along some axes. `by_columns` says that there is nothing between the blocks.

@@ -12,7 +12,7 @@ from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
-from mfkit.core.run.result import uninterrupted
+from mfkit.core.run.result import Result, uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.problems.bayes.evidence import Belief, Evidence
 from mfkit.problems.bayes.moments import cut_between_factors, orientations, turned
@@ -205,7 +205,7 @@ class Bayesian(PickledByArguments, Problem):
     def factor_labels(self) -> dict[str, Any] | None:
         return self._of_means.factor_labels()
 
-    def on_new_rows(self, result: BayesianResult, *, side: int = 0) -> BayesianResult:
+    def on_new_rows(self, result: Result, *, side: int = 0) -> BayesianResult:
         """Infer only the factors along this problem's rows, and take all else from an earlier fit.
 
         Parameters
@@ -316,12 +316,12 @@ def _evidence(
     by_column: bool,
 ) -> tuple[Evidence, set[int]]:
     """Return the view, and the factors that start at random: the scores of each product."""
-    units, drawn, offsets, paired = {}, set(), set(), set()
+    units, drawn, offsets, paired = dict[int, Array](), set[int](), set[int](), set[int]()
     for table in tables:
         for side in (0, 1):
             other = table.layout.sides[1 - side]
             for index, use in table.uses[side].items():
-                rows, is_new = use.mixing.any(axis=1), index not in units
+                rows, is_new = np.asarray(use.mixing.any(axis=1)), index not in units
                 along_columns = side and not use.after
                 units.setdefault(index, table.units if along_columns else np.ones(shapes[index][1]))
                 if other.unknown_rows[rows].any():

@@ -73,7 +73,7 @@ class Table:
     def slope(
         self, side: int, own: Array, other: Array, precisions: Array, *, linear: bool
     ) -> Array:
-        """Return the gradient of the squared errors by one side or, if `linear`, its Hessian product."""
+        """Return the errors' gradient by one side or, if `linear`, their Hessian product."""
         scaled = other if side else other * precisions
         if self.data.complete:
             slope = (scaled @ other.T) @ own - (0 if linear else self.data.cross(side, scaled))

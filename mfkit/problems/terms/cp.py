@@ -72,7 +72,7 @@ class CP(Expression):
         )
 
     T = property(_text)  # type: ignore[arg-type]
-    __matmul__ = __rmatmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _text  # type: ignore[assignment]
+    __matmul__ = __rmatmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _text
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != len(self.factors):

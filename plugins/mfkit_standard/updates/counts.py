@@ -60,7 +60,8 @@ class CoordinateNewton(Update):
     --------
     >>> import numpy as np, mfkit
     >>> sides = {"left": "nonnegative", "right": "nonnegative"}
-    >>> problem = mfkit.Factorization(np.outer([1, 2], [3, 0, 1]), 1, loss="kullback-leibler", **sides)
+    >>> counts = np.outer([1, 2], [3, 0, 1])
+    >>> problem = mfkit.Factorization(counts, 1, loss="kullback-leibler", **sides)
     >>> mfkit.solve(problem, mfkit.Alternating("coordinate-newton"), seed=0).objective < 1e-9
     True
     """
@@ -113,7 +114,7 @@ class CoordinateNewton(Update):
         assert form is not None
         gram, cross = counts.quadratic or (np.empty((0, rank, rank)), 0)
         extras = counts.weights, counts.dispersions, counts.offsets, counts.scales
-        arrays = (
+        arrays: Any = (
             (values.indptr, values.indices, values.data),
             tuple(np.ascontiguousarray(() if each is None else each, x.dtype) for each in extras),
             np.array(counts.other.T, x.dtype, order="C"),
@@ -121,7 +122,7 @@ class CoordinateNewton(Update):
             np.array(gram.reshape(-1, rank, rank), x.dtype, order="C"),
             out := np.array(x.T, order="C"),
         )
-        options = form._replace(keep=length), self.sweeps, float(self.enough), epsilon(x.dtype)
+        options: Any = form._replace(keep=length), self.sweeps, float(self.enough), epsilon(x.dtype)
         # Lines differ in cost, so each thread takes the next of many pieces.
         threads = len(split(length, 100.0 * rank * values.nnz)) - 1
         cost = values.indptr + 20 * np.arange(length + 1)
@@ -130,7 +131,7 @@ class CoordinateNewton(Update):
         ).tolist()
         pieces = itertools.pairwise(cuts)
         map_shards(
-            lambda *_: [_count_kernels.descend(*arrays, *options, *x) for x in pieces],
+            lambda *_: [_count_kernels.descend(*(*arrays, *options, *x)) for x in pieces],
             range(threads + 1),
         )
         return np.ascontiguousarray(out.T)
