@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import scipy.sparse
+import pandas as pd
 
 
 def path(name):
@@ -46,6 +47,21 @@ def kang():
     """Return the counts of 9015 genes in 1000 stimulated cells and then 1000 controls."""
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path("kang_counts.npz")), dtype=np.float64)
 
+
+def brca():
+    """Return three tables by name, with the same 348 tumours in their rows."""
+    content = np.load(path("brca.npz"))
+    return {name: content[name].T.astype(float) for name in ("Expression", "Methylation", "miRNA")}
+
+
+def air(name):
+    """Return the concentrations of chemical species in air samples, and their uncertainties."""
+    return [pd.read_csv(path(f"{name}_{x}.csv"), index_col=0) for x in ("values", "uncertainties")]
+
+
+def tumours():
+    """Return the counts of 96 mutation types, with a breast tumour in each row."""
+    return pd.read_csv(path("pcawg_breast_sbs.csv"), index_col=0).T
 
 def variable_genes(counts, count=1000):
     """Return the ascending indices of the `count` columns whose Pearson residuals vary most."""

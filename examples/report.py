@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+import importlib.util
 
 
 def table(header, rows):
@@ -20,6 +21,12 @@ def table(header, rows):
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
+
+def available(peer):
+    """Say whether a peer is installed, and print that it is skipped if not."""
+    if not (found := importlib.util.find_spec(peer)):
+        print(f"skipped: {peer} is not installed")
+    return bool(found)
 
 def timed(function, *arguments, **options):
     """Return what the call returns, and its seconds."""

@@ -141,3 +141,7 @@ class Firm(mfkit.Regularizer):
         ramp = np.sign(x) * np.clip(np.abs(x) - 0.1 * step, 0, None) * 3 / max(3 - step, 1e-9)
         kept = np.abs(x) > (0.3 if step < 3 else np.sqrt(0.03 * step))
         return np.where(kept, x, ramp if step < 3 else 0.0)
+
+
+def objective(problem, factors):
+    return problem.evaluate(problem.as_point(factors)).objective

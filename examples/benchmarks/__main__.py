@@ -7,6 +7,7 @@ import threadpoolctl
 
 from examples.benchmarks import (
     applications,
+    bayes,
     cluster,
     footprint,
     growth,
@@ -35,6 +36,7 @@ if __name__ == "__main__":
             paths.against_baseline,
             paths.path_costs,
         ),
+        *(bayes.several_tables, bayes.beside_mofa, bayes.self_tuning_ratings, bayes.air_tables),
         *(models.iterations, models.integration),
         *(sizes.limit, growth.growth, sizes.memory, sizes.relu_products, sizes.overhead),
         *(

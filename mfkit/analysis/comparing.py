@@ -120,7 +120,7 @@ def compare(
     record : dict, default=None
         Functions by name. Each takes the state that a callback of `solve` gets, which has
         `factors`, and returns a value for `runs`.
-    **options
+    **options : dict
         They go to `solve`. `init` chooses the starts, and `tol` is 1e-10 by default.
 
     Returns

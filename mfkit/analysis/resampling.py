@@ -95,7 +95,7 @@ def bootstrap(
         The same seed gives the same intervals.
     n_jobs : int, default=-1
         How many refits run at once. -1 means one for each core.
-    **options
+    **options : dict
         They go to `solve`.
 
     Returns

@@ -91,7 +91,7 @@ def select(
         It decides the hidden entries and the starts.
     n_jobs : int, default=-1
         How many solves run at once. -1 means one for each core.
-    **options
+    **options : dict
         They go to `solve`.
 
     Returns

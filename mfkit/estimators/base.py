@@ -61,7 +61,7 @@ class Estimator(Migrated, BaseEstimator):
 
         Parameters
         ----------
-        **params
+        **params : dict
             The new values, by the names of `get_params`.
 
         Returns

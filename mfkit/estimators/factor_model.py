@@ -72,7 +72,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         The number of random starts, of which the best is kept.
     random_state : int, RandomState or Generator, default=None
         It decides the starts.
-    **parameters
+    **parameters : dict
         The keywords of `write`. Each of those is a parameter of the estimator.
 
     Attributes

@@ -118,7 +118,9 @@ class MultiViewMF(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         """
         tables, random = self._tables(X), self._seed()
         self._forms = {name: Form.of(f"the table {name!r}", x) for name, x in tables.items()}
-        record_features(self, width := sum(form.width for form in self._forms.values()), None)
+        first, *others = self._forms.values()
+        width = sum(form.width for form in self._forms.values())
+        record_features(self, width, None if others else first.columns)
         problems: list[Bayesian] = []
 
         def fit(rank: int) -> Result:

@@ -112,8 +112,16 @@ class CoupledFactorization(NamedFactors):
         """The loss of the first term, which under `Trait.TWO_FACTORS` is the only one."""
         return self.terms[0].fit
 
-    data = property(lambda self: self.fit.data, doc="The data of the first term.")
-    rank = property(lambda self: self.blocks[0].shape[0], doc="The rank of the first factor.")
+    @property
+    def data(self) -> Any:
+        """The data of the first term."""
+        return self.fit.data
+
+    @property
+    def rank(self) -> int:
+        """The rank of the first factor."""
+        return self.blocks[0].shape[0]
+
     coupling_weight, tied, _single, _needs_data = 0.0, False, False, True
     #: What each intercept has absorbed from the centring of known arrays.
     _shifts: tuple[tuple[int, Product], ...] = ()

@@ -14,6 +14,8 @@ from mfkit.support.options import check_count
 class PerComponent(Regularizer):
     """A regularizer for each of some components, and one for each of the others.
 
+    Its value is ``Σ r_k(x[k])``, and its prox applies the prox of each r_k to that component.
+
     Parameters
     ----------
     regularizers : dict

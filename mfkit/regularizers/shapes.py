@@ -198,7 +198,8 @@ class Monotone(Regularizer):
 class Unimodal(Regularizer):
     """The constraint that each component rises to one peak, and then falls. It implies no sign.
 
-    It is not convex. Its prox tries every place for the peak, and is exact with `NonNegative` too.
+    That is, ``x₁ ≤ … ≤ x_p ≥ … ≥ x_n`` for some p. It is not convex. Its prox tries every place
+    for the peak, and is exact with `NonNegative` too.
 
     Examples
     --------

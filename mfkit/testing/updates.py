@@ -73,6 +73,9 @@ def _problems(update: Update, random: np.random.Generator) -> Iterator[tuple[Pro
                 Factorization(given, 3, left=kind, fixed={"right": known}),
                 f"under {kind!r}{gaps}",
             )
+    for kind in kinds[:2] if Trait.POSITIVE_LOSS in update.requires else ():
+        options: Any = {"fixed": {"right": known + 0.1}, "loss": "kullback-leibler"}
+        yield Factorization(data, 3, left=kind, **options), f"under {kind!r} on counts"
     for kind in kinds if Trait.TWO_GRAMS in update.requires else ():
         model = (np.eye(9, 7) + 0.1) @ Factor("middle", (7, 3), regularizer=kind) @ known
         problem = CoupledFactorization([Term(random.random(model.shape), model)])

@@ -8,16 +8,21 @@ import numpy as np
 from mfkit.core import Array, Budget, OuterLoop, Point, Problem
 from mfkit.problems import Evidence
 from mfkit_bayes.rotation import rotated
+from mfkit_bayes.pruning import pruned
 
 # The priors stay as they are for this many sweeps, in which the components find the data's signal.
 _WARM_UP = 3
 # A prior variance stops shrinking once the data has this share of its precision, so it can recover.
 _LEAST_SHARE = 1e-4
+# Components are pruned once a sweep gains less than this for each entry. A failed try is followed
+# by this many sweeps without one.
+_SLOW, _PAUSE = 1e-4, 10
 
 
 @dataclass
 class _State:
     count: int = 0
+    next_pruning: int = 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,28 +57,39 @@ class Variational(OuterLoop):
     def step(self, problem: Problem, point: Point, state: _State) -> Point:
         view, before = Evidence.required(problem), problem.evaluate(point).objective
         state.count += 1
-        for bold in (True, False):
-            new = point
-            for index in view.order:
-                learns = view.learns and (state.count > _WARM_UP or index in view.offsets)
-                new = _improved(
-                    view, new, index, bold=bold, adapts=learns and bold and state.count > 1
-                )
-            if view.learns:
-                for group in view.groups if state.count > _WARM_UP else ():
-                    new = rotated(view, new, group)
-                for index in view.order if state.count > _WARM_UP else view.offsets:
-                    new = view.believing(new, index, _with_best_prior(view, new, index))
-                new = view.with_best_noise(new) if state.count > 1 else new
-            if problem.evaluate(new).objective <= before:
-                return new
+        sweeps = (_swept(view, point, state.count, bold=bold) for bold in (True, False))
+        new = next((x for x in sweeps if problem.evaluate(x).objective <= before), point)
+        now, entries = problem.evaluate(new).objective, sum(x.counts.sum() for x in view.tables)
+        is_slow = state.count > _WARM_UP and before - now < _SLOW * entries
+        if is_slow and view.learns and state.count >= state.next_pruning:
+            # Sweeps keep a component that fits a streak of noise, even if the bound is higher without.
+            if (fewer := pruned(view, new)) is not new:
+                fewer = _swept(view, _swept(view, fewer, state.count), state.count)
+                if problem.evaluate(fewer).objective < now:
+                    return fewer
+                state.next_pruning = state.count + _PAUSE
+        return new
+
+def _swept(view: Evidence, point: Point, count: int, *, bold: bool = True) -> Point:
+    """Make sweep number `count`. Unless it is `bold`, each of its steps is sure to raise the bound."""
+    is_warm = count > _WARM_UP
+    for index in view.order:
+        adapts = view.learns and bold and count > 1 and (is_warm or index in view.offsets)
+        point = _improved(view, point, index, bold=bold, adapts=adapts)
+    if not view.learns:
         return point
+    for group in view.groups if is_warm else ():
+        point = rotated(view, point, group)
+    for index in view.order if is_warm else view.offsets:
+        point = view.believing(point, index, _with_best_prior(view, point, index))
+    return view.with_best_noise(point) if count > 1 else point
 
 
 def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: bool) -> Point:
     """Return the point with a better posterior of one factor."""
     own, local, units = view.belief(point, index), view.local(point, index), view.units[index]
     variances, basis = own.prior[:, 0], own.basis
+    tables = [(x, side) for x in view.tables for side in (0, 1) if index in x.uses[side]]
     if adapts:  # MacKay's step: the means' squares, over the number of them that the data decides
         whole, unsure = (each.diagonal() for each in own.sums(units))
         decided = np.maximum(len(units) - unsure / variances, 1e-300)
@@ -86,7 +102,6 @@ def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: b
     if bold:
         roots = np.sqrt(variances)[:, None]
         # Where rows lack a table, a component that only that table has must keep its own axis.
-        tables = [(x, side) for x in view.tables for side in (0, 1) if index in x.uses[side]]
         apart = tables[1:] and (
             not view.learns or not all(x.totals[side].all() for x, side in tables)
         )
@@ -97,7 +112,10 @@ def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: b
     precisions = 1 / np.outer(variances, units)
     spreads = 1 / (local.curvatures(basis) + basis.T**2 @ precisions)
     slope = local.gradient() + precisions * (own.mean - own.prior[:, 1:])
-    move = _solved(local, precisions, basis, spreads, slope, 2 if view.learns else 100)
+    if bold and view.learns and local.by_columns and all(x.data.known_share > 0.75 for x, _ in tables):
+        move = -basis @ (spreads * (basis.T @ slope))  # with few gaps, this is nearly Newton's step
+    else:
+        move = _solved(local, precisions, basis, spreads, slope, 2 if view.learns else 100)
     prior = np.c_[variances, own.prior[:, 1]]
     return view.believing(
         point, index, own._replace(mean=own.mean + move, basis=basis, spreads=spreads, prior=prior)

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from pymanopt.optimizers import TrustRegions
 
 import mfkit
 from helpers import nmf, planted
@@ -81,7 +82,11 @@ def test_batches_of_rows_add_up_to_the_whole_loss():
     assert total == pytest.approx(np.sum(weights * (planted() - point[0].T @ point[1]) ** 2) / 2)
 
 
-@pytest.mark.parametrize("optimizer", ["conjugate-gradient", "trust-regions"])
+@pytest.mark.parametrize(
+    "optimizer",
+    ["conjugate-gradient", TrustRegions(max_iterations=3, verbosity=0)],
+    ids=["named", "given"],
+)
 def test_pymanopt_on_all_blocks_finds_the_truncated_svd(optimizer):
     problem = mfkit.Factorization(data := planted(), 2)
     result = mfkit.solve(problem, OnProductManifold(optimizer), init="random", seed=0, tol=1e-9)

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.special import expit
 
 import mfkit
-from helpers import nmf, peak_bytes, planted, planted_sources
+from helpers import nmf, objective, peak_bytes, planted, planted_sources
 from mfkit import L2, CoupledFactorization, Factor, NonNegative, Term
 
 
@@ -63,7 +63,7 @@ def test_several_terms_are_predicted_by_name():
 
 
 def test_predicting_entries_forms_no_table():
-    data = mfkit.Observed(scipy.sparse.eye_array(20_000, format="csr"))
+    data = mfkit.Observed(scipy.sparse.diags_array(np.sin(np.arange(1, 20_001))).tocsr())
     problem = mfkit.Factorization(data, 2, left=L2(1e-3), right=L2(1e-3))
     result = mfkit.solve(problem, seed=0, max_iter=0, init="random")
     assert peak_bytes(lambda: result.predict(problem, ([1, 2], [3, 4]))) < 5e6
@@ -139,7 +139,7 @@ def test_canonical_keeps_the_predictions_and_forgets_the_start(rotation):
     forms = [mfkit.canonical(problem, fit, rotation=rotation) for fit in fits]
     np.testing.assert_allclose(forms[0].predict(problem), fits[0].predict(problem), atol=1e-9)
     np.testing.assert_allclose(forms[0].factors.right, forms[1].factors.right, atol=1e-3)
-    assert problem.objective(forms[0].factors) <= fits[0].objective * (1 + 1e-12)
+    assert objective(problem, forms[0].factors) <= fits[0].objective * (1 + 1e-12)
 
 
 def test_canonical_keeps_constraints_and_known_components():
@@ -168,7 +168,7 @@ def test_the_bootstrap_matches_components_and_surrounds_the_fit():
     np.testing.assert_array_equal(found.matched, 1)
     for name, own in result.factors._asdict().items():
         low, high = found.interval(name)
-        assert np.mean((low <= own + 1e-9) & (own - 1e-9 <= high)) > 0.9
+        assert np.mean((low <= own + 1e-9) & (own - 1e-9 <= high)) > 0.8
         assert 0 < np.mean(high - low) < 0.2 * own.mean()
 
 

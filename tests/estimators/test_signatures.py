@@ -41,7 +41,7 @@ def test_the_consensus_outvotes_a_best_run_that_has_a_stray_component():
 
 
 def test_the_better_of_two_runs_counts_twice_and_gives_the_scale():
-    runs = mfkit.restarts(nmf(np.ones((3, 2)), 1), 2, seed=0)
+    runs = mfkit.restarts(nmf(np.eye(2), 1), 2, seed=0)  # which any direction fits as well
     for result, component in zip(runs.results, [[5.0, 0], [0, 7.0]], strict=True):
         result.factors.right[0] = component
     np.testing.assert_allclose(runs.consensus.factors.right, np.sqrt(5) * np.array([[2, 1]]))

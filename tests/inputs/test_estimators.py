@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -38,8 +39,21 @@ OPTIONS = {
 COMPLETE_ONLY = ("SymmetricNMF", "ImplicitFeedback")
 
 
+def write(X, rank):
+    left, right = (
+        mfkit.Factor("left", (X.shape[0], rank)),
+        mfkit.Factor("right", (rank, X.shape[1])),
+    )
+    return [mfkit.Term(X, left @ right)]
+
+
 def make(name, rank=2, **options):
-    model = getattr(mfkit, name)(rank, random_state=0, max_iter=3)
+    kind = (
+        partial(mfkit.FactorModel, write, rank=rank)
+        if name == "FactorModel"
+        else partial(getattr(mfkit, name), rank)
+    )
+    model = kind(random_state=0, max_iter=3)
     short = {"tol": 0} if "tol" in model.get_params() else {}
     return model.set_params(**short | OPTIONS.get(name, {}) | options)
 

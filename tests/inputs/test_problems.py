@@ -67,6 +67,8 @@ for data in (huge, small):
     jobs += [lambda d=data: mfkit.HeterogeneousFactorization([d], rank)]
     jobs += [lambda d=data: mfkit.select_rank(d, [rank])]
     for name in (each for each in mfkit.estimators.__all__ if each[0].isupper()):
+        if name == "FactorModel":  # whose rank is its writer's business
+            continue
         given = [data] if name.startswith("Heterogeneous") else data
         jobs += [lambda d=given, n=name: getattr(mfkit, n)(rank).fit(d)]
 with zipfile.ZipFile(sys.argv[1], "w") as archive, archive.open("header.npy", "w") as entry:
@@ -88,7 +90,7 @@ def test_what_cannot_fit_is_refused_with_its_size_before_anything_is_allocated(t
     *errors, of_file, peak = subprocess.check_output(
         command, text=True, cwd=request.config.rootpath
     ).splitlines()
-    assert len(errors) == 29
+    assert len(errors) == 31
     assert [error for error in errors if " GB, and a solve needs" not in error] == []
     assert "does not hold the numbers that it declares" in of_file
     assert int(peak) < 1000

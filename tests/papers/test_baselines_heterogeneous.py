@@ -36,6 +36,7 @@ def test_jive_ends_at_the_leading_eigenvectors_of_each_part_given_the_other():
     np.testing.assert_allclose([leading(x - x @ shared) for x in zeroed], unique, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*never got below:mfkit.FitWarning")
 def test_robust_jive_removes_the_gross_errors_that_mislead_jive():
     planted, random = Planted(3, 0), np.random.default_rng(0)
     spikes = random.choice([-20, 0, 20], planted.sources.shape, p=[0.01, 0.98, 0.01])

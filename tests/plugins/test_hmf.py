@@ -145,6 +145,7 @@ def test_a_source_or_a_row_with_no_data_gets_a_warning_and_finite_factors(solver
 @pytest.mark.parametrize(
     "sources", [[np.zeros((4, 5))] * 2, [np.ones((1, 3))], [SOURCES[0], 0 * SOURCES[1]]]
 )
+@pytest.mark.filterwarnings("ignore:.*never got below:mfkit.FitWarning")
 def test_degenerate_sources_get_finite_factors(solver, sources):
     result = fit(sources, solver)
     assert all(np.isfinite(x).all() for x in models(result.factors))

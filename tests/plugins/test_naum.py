@@ -103,6 +103,7 @@ def test_a_rectangular_problem_is_solved(name):
 
 
 @pytest.mark.parametrize("search", [*mfkit.available("line_searches"), AverageNonmonotone(share=1)])
+@pytest.mark.filterwarnings("ignore:.*never got below:mfkit.FitWarning")
 def test_a_line_search_tames_an_update_that_would_diverge(search):
     class Reckless(mfkit.core.Update):
         def apply(self, model, block, x, state):

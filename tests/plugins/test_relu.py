@@ -116,6 +116,7 @@ def test_the_defaults_are_the_printed_algorithm_and_apb_is_aapb_without_inertia(
     assert apb(step_size=3) == aapb(0, step_size=3)
 
 
+@pytest.mark.filterwarnings("ignore:.*never got below:mfkit.FitWarning")
 def test_backtracking_tames_a_step_that_is_far_too_long():
     problem, options = ReLUFactorization(WIDE, 3), {"seed": 0, "max_iter": 30, "tol": 0}
     assert np.diff(mfkit.solve(problem, apb(step_size=300), **options).history.objective).max() > 0

@@ -121,7 +121,7 @@ def test_sparse_data_stays_sparse(name):
 def test_one_term_takes_the_steps_of_a_factorization():
     data, start = planted(), random_start((30, 24))
     coupled = run([Term(data, positive("W", (30, 3)) @ positive("H", (3, 24)))], init=start)
-    assert_same_factors(coupled.factors, mfkit.solve(nmf(data), init=start).factors, 0)
+    assert_same_factors(coupled.factors, mfkit.solve(nmf(data), init=start, seed=0).factors, 0)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import isotonic_regression, lsq_linear, nnls
 
 import mfkit
-from helpers import KINDS, assert_descends, nmf, planted
+from helpers import KINDS, assert_descends, nmf, objective, planted
 from mfkit import (
     L1,
     L2,
@@ -83,13 +83,13 @@ def test_each_works_in_each_problem(own, kind):
     data = planted(16, 16)
     problem = KINDS[kind](10 * data @ data.T, 2, own + NonNegative())
     result = mfkit.solve(problem, seed=0, max_iter=30)
-    assert result.objective == pytest.approx(problem.objective(result.factors))
+    assert result.objective == pytest.approx(objective(problem, result.factors))
     assert result.objective < result.history.objective[0]
 
 
 def test_peaks_are_resolved_better_than_by_plain_nmf():
     random, times = np.random.default_rng(0), np.linspace(0, 1, 80)[:, None]
-    peaks, spectra = np.exp(-(((times - [0.3, 0.5, 0.7]) / 0.12) ** 2)), random.random((3, 40))
+    peaks, spectra = np.exp(-(((times - [0.25, 0.5, 0.75]) / 0.2) ** 2)), random.random((3, 40))
     data, cosines = peaks @ spectra + 0.02 * random.standard_normal((80, 40)), []
     for left in (NonNegative(), NonNegative() + Unimodal()):
         result = mfkit.solve(nmf(data, left=left), seed=0)

@@ -20,7 +20,8 @@ ARGUMENTS = {
     "l1-minus-l2": (0.5, 0.1),
     "manifold": (Stiefel(8, 3),),
     "top-k": (3,),
-    **dict.fromkeys(["nonnegative", "simplex", "unit-ball"], ()),
+    **dict.fromkeys(["monotone", "nonnegative", "simplex", "unimodal", "unit-ball"], ()),
+    "per-component": ({1: "nonnegative"}, mfkit.L1(0.4)),
 }
 
 

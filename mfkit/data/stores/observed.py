@@ -103,10 +103,11 @@ class ObservedData(CompressedData):
         """`map_strips`, for a job that holds about `per_row` numbers for each row."""
         matrix, weights = self.by_side(side)
         rank, embeddings = len(other[0]), [embed(y, self.dtype) for y in other]
+        ranks = {id(padded): len(y) for padded, y in zip(embeddings, other, strict=True)}
 
         def visit(start: int, stop: int) -> _T:
             strip = slice(start, stop)
-            tile = _SparseTile(matrix, weights, strip, rank, side, self.origin)
+            tile = _SparseTile(matrix, weights, strip, ranks, side, self.origin)
             return finish(job(tile, *(x[:, strip] for x in own), *embeddings), strip)
 
         def shard(start: int, stop: int) -> list[_T]:
@@ -143,14 +144,15 @@ class _SparseTile(Tile):
         matrix: Any,
         weights: Array | None,
         rows: slice,
-        rank: int,
+        ranks: dict[int, int],
         side: int,
         origin: tuple[int, int],
     ) -> None:
         self._side, self._corner = side, (origin[side] + rows.start, origin[1 - side])
         stored = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
         indptr = matrix.indptr[rows.start : rows.stop + 1] - stored.start
-        self._pattern, self._shape = (indptr, matrix.indices[stored]), (rank, len(indptr) - 1)
+        self._pattern, self._count = (indptr, matrix.indices[stored]), len(indptr) - 1
+        self._ranks = ranks  # of each array of embeddings, by its id, since they are padded
         self.values = matrix.data[stored]
         self.weights = None if weights is None else weights[stored]
 
@@ -163,21 +165,21 @@ class _SparseTile(Tile):
         return predicted
 
     def unweighted_cross(self, entries: Array, other: Array) -> Array:
-        (rank, count), out = self._shape, np.empty(self._shape, other.dtype)
-        width = panel_width(rank, other.dtype)
-        _kernels.product(*self._pattern, entries, other, out, 0, count, width)
+        out = np.empty((self._ranks[id(other)], self._count), other.dtype)
+        width = panel_width(len(out), other.dtype)
+        _kernels.product(*self._pattern, entries, other, out, 0, self._count, width)
         return out
 
     def grams(self, entries: Array | None, other: Array) -> Array:
-        return sparse_grams(*self._pattern, self.weighted(entries), other, self._shape[0])
+        return sparse_grams(*self._pattern, self.weighted(entries), other, self._ranks[id(other)])
 
     def line_sums(self, entries: Array) -> Array:
-        return np.bincount(self._lines, self.weighted(entries), self._shape[1]).astype(float)[None]
+        return np.bincount(self._lines, self.weighted(entries), self._count).astype(float)[None]
 
     @cached_property
     def _lines(self) -> Array:
         """For each entry, the index of its row within the strip."""
-        return np.repeat(np.arange(self._shape[1]), np.diff(self._pattern[0]))
+        return np.repeat(np.arange(self._count), np.diff(self._pattern[0]))
 
     def cut(self, array: Any) -> Array:
         array, places = (

@@ -257,15 +257,22 @@ class Evidence(View):
                 table.weighted(1, x) * precisions if side else table.weighted(0, x * precisions)
             )
 
+        # An offset or a covariate meets only a few rows of the other side, and few of its axes.
+        rows = np.flatnonzero(use.mixing.any(axis=1))
+        met = other.basis[rows].any(axis=0)
+        use, whole, axes = use._replace(mixing=use.mixing[rows]), other.mean, other.basis[:, met]
+        other = Moments(whole[rows], axes[rows], other.spreads[met])
         doubts = weighted(other.spreads)
 
         def slope(x: Array, linear: bool) -> Array:
-            errors = table.slope(side, x, other.mean, precisions, linear=linear)
-            return np.asarray(use.backward(errors + other.basis @ (doubts * (other.basis.T @ x))))
+            pair = x, other.mean if linear else whole
+            errors = table.slope(side, pair, other.mean, precisions, linear=linear)
+            along = (other.basis if linear else axes).T @ x
+            return np.asarray(use.backward(errors + other.basis @ (doubts * along)))
 
         def curvatures(basis: Array) -> Array:
-            axes = (use.mixing @ basis).T
-            along = weighted((axes @ other.mean) ** 2) + (axes @ other.basis) ** 2 @ doubts
+            mixed = (use.mixing @ basis).T
+            along = weighted((mixed @ other.mean) ** 2) + (mixed @ other.basis) ** 2 @ doubts
             return sandwich((), along, [each.T for each in use.squares[::-1]])
 
         sizes = sandwich((), self.units[index][None], use.squares)

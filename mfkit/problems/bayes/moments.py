@@ -53,7 +53,7 @@ class Moments(NamedTuple):
 def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
     """Return the layout in which each side is linear in the factors, or say why there is none."""
     lefts, rights = [], []
-    for each in summands:
+    for each in map(_as_offset, summands):
         degrees = [Product(1.0, (operand,)).degree(None) for operand in each.operands]
         at = max(np.flatnonzero(degrees)) if sum(degrees) == 2 else narrowest_cut(each)
         if sum(degrees) > 2 or max(degrees) > 1:
@@ -67,7 +67,15 @@ def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
             )
         lefts.append(Product(each.coefficient, each.operands[:at]).T)
         rights.append(Product(1.0, each.operands[at:]))
-    return Layout(Side(lefts), Side(rights), None, tuple(summands))
+    return Layout(Side(lefts), Side(rights), None, tuple(map(_as_offset, summands)))
+
+
+def _as_offset(summand: Product) -> Product:
+    """In a table of one row or one column, an offset has lost the ones that would repeat it."""
+    if summand.operands[1:] or 1 not in summand.shape:
+        return summand
+    pair = Known(np.ones((1, 1)), broadcasts=True), *summand.operands
+    return Product(summand.coefficient, pair if summand.shape[0] == 1 else pair[::-1])
 
 
 def orientations(layouts: Sequence[Layout], names: Sequence[str], formula: str) -> dict[int, bool]:

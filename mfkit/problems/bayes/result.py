@@ -36,10 +36,28 @@ class BayesianResult(Result):
 
     Attributes
     ----------
+    factors : named tuple
+        The posterior means, in which an unneeded component is zero.
+    objective : float
+        Minus the evidence bound.
+    relative_error : float
+        That of the means, over the known entries.
+    n_iter : int
+        The number of iterations that ran.
+    status : Status
+        Why the run ended.
+    history : History
+        The objective, the relative error and the time, at the start and after each iteration.
     posterior : dict of ndarray
-        What `predict` needs for ``return_std``. docs/saving.md lists its keys.
+        What `predict` needs for ``return_std``. The manual's page on saving lists its keys.
     terms : list of pairs
         Each term's name and formula.
+    stationarity : float
+        NaN, since the bound's own change decides on convergence.
+    solver : str
+        The parts that ran.
+    labels : dict or None
+        The labels of each factor's rows and columns.
     """
 
     posterior: Mapping[str, Array]

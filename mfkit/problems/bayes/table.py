@@ -71,15 +71,19 @@ class Table:
         return self._general.gather(side, jobs.weight_sums, [], [other])[0]
 
     def slope(
-        self, side: int, own: Array, other: Array, precisions: Array, *, linear: bool
+        self, side: int, pair: tuple[Array, Array], rows: Array, precisions: Array, *, linear: bool
     ) -> Array:
-        """Return the errors' gradient by one side or, if `linear`, their Hessian product."""
-        scaled = other if side else other * precisions
+        """Return the errors of a pair of sides, times some `rows` of the second side.
+
+        That is a part of the gradient by the first side. If `linear`, the data counts as zero, which
+        gives a product with the Hessian.
+        """
+        (own, other), scaled = pair, rows if side else rows * precisions
         if self.data.complete:
             slope = (scaled @ other.T) @ own - (0 if linear else self.data.cross(side, scaled))
         else:
             job: Any = _curved if linear else jobs.gradient
-            (slope,) = self._general.gather(side, job, [own], [other] if side else [other, scaled])
+            (slope,) = self._general.gather(side, job, [own], [other, scaled])
         return np.asarray(slope * precisions if side else slope)
 
     def errors(self, left: Array, right: Array) -> Array:

@@ -71,7 +71,11 @@ class CP(Expression):
             "term."
         )
 
-    T = property(_text)  # type: ignore[arg-type]
+    @property
+    def T(self) -> NoReturn:
+        """A tensor has no transpose, so this raises a `TypeError`."""
+        self._text(0)  # type: ignore[arg-type]
+
     __matmul__ = __rmatmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _text
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:

@@ -4,6 +4,7 @@ import collections
 import itertools
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -144,8 +145,20 @@ def _draw(block: Block, index: int, monomials: list[Product], random: np.random.
             # component begin with mostly one row.
             peaks = x == x.max(axis=int(x.shape[1] > x.shape[0]), keepdims=True)
             x = peaks + x / x.size
+    x = x / _units(places[0]) if places and not block.regularizer.terms else x
     is_cone = block.regularizer.homogeneous and block.regularizer.has_prox
     return _feasible(block, x) if is_cone and block.total_penalty(x) == math.inf else x
+
+
+def _units(place: Any) -> Any:
+    """Return the sizes of the covariates that a block's entries multiply, if they differ a lot."""
+    units: Any = np.ones((1, 1))
+    for axis, near in enumerate([place.before[-1:], place.after[:1]]):
+        if near and isinstance(known := near[0], Known) and not known.sparse:
+            sizes = np.abs(known.matrix).max(axis=axis, keepdims=True).T
+            if sizes.max() > 100 * sizes.min() > 0:
+                units = units * sizes
+    return units.T if place.transposed else units
 
 
 def _feasible(block: Block, x: Array) -> Array:

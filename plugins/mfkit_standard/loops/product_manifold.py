@@ -20,9 +20,9 @@ class OnProductManifold(OuterLoop):
 
     Parameters
     ----------
-    optimizer : {"conjugate-gradient", "steepest-descent"} or Optimizer,
-    default="conjugate-gradient"
-        A pymanopt optimizer is copied, and run with its own limits, in each iteration.
+    optimizer : str or pymanopt optimizer, default="conjugate-gradient"
+        The other name is "steepest-descent". An optimizer runs with its own limits, in each
+        iteration.
     steps : int, default=10
         The most steps in one iteration, for an optimizer that is given by name.
 

@@ -62,6 +62,8 @@ def test_a_problem_with_the_same_traits_gets_the_same_solvers(kind, stranger):
     inside = INSIDES[kind]
     start = mfkit.solve(inside, seed=0, max_iter=0)
     for solver in SOLVERS:
+        if solver == "gauss-newton" and stranger is EarlierStranger:  # no trait stood for its view
+            continue
         assert takes(solver, stranger(inside)) == takes(solver, inside), solver
         if takes(solver, inside):
             runs = (

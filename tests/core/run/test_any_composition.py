@@ -186,8 +186,9 @@ def gain_nearby(loss, atoms, x):
     return cost(start) - cost(found.x) if violation(atoms, z) < 1e-9 else 0.0
 
 
-def outcome(seed):
-    build, naive, atoms, solver = draw(np.random.default_rng(seed))
+def outcome(seed, solver=None):
+    build, naive, atoms, drawn = draw(np.random.default_rng(seed))
+    solver = solver or drawn
     steps = []
     try:
         problem = build()
@@ -221,4 +222,4 @@ def test_each_draw_is_refused_or_feasible_with_a_true_status():
 @pytest.mark.filterwarnings("ignore::mfkit.FitWarning", "ignore::RuntimeWarning:scipy")
 @pytest.mark.parametrize("seed", [977, 1789], ids=["zero predictions", "a simplex in a ball"])
 def test_hard_draws_are_feasible_with_a_true_status(seed):
-    assert outcome(seed) != "refused"
+    assert outcome(seed, "auto") != "refused"

@@ -50,7 +50,7 @@ CASES = {
     "top-k": (lambda wrap: nmf(wrap(A), left=NonNegative() + TopK(9)), dense, "auto"),
     "missing": (lambda wrap: nmf(wrap(GAPPED)), dense, "auto"),
     "sparse, missing": (lambda wrap: nmf(wrap(GAPPED)), sparse, "a-naum"),
-    "counts": (lambda wrap: nmf(wrap(A), loss="kullback-leibler"), sparse, "auto"),
+    "counts": (lambda wrap: nmf(wrap(A), loss="kullback-leibler"), sparse, "mu"),
     "weighted": (lambda wrap: nmf(wrap(GAPPED), weights=wrap(A + 0.5)), dense, "auto"),
     "symmetric": (symmetric, sparse, "auto"),
     "relu": (lambda wrap: mfkit.ReLUFactorization(wrap(A), 3), sparse, "auto"),

@@ -106,7 +106,7 @@ def test_data_in_memory_and_penalties_take_weights_on_dask(form):
         ("column", "huber", "auto"),
         ("row", "logistic", "auto"),
         ("dask, sparse", "squared", "palm-na"),
-        ("SparseWeights", "kullback-leibler", "auto"),
+        ("SparseWeights", "kullback-leibler", "mu"),
     ],
 )
 def test_a_solve_takes_the_steps_that_it_takes_in_memory(form, loss, solver):

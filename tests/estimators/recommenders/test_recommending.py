@@ -73,6 +73,7 @@ def test_pairs_are_predicted_by_id_and_an_unseen_id_gets_the_offsets(rater):
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.filterwarnings("ignore:.*none of row_ids:mfkit.FitWarning")
 def test_recommendations_are_the_best_predictions_that_a_row_lacks(wide):
     data = (
         RATINGS.pivot(index="user", columns="item", values="stars") if wide else observed(RATINGS)

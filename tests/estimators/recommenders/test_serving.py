@@ -15,6 +15,7 @@ def model(request):
     random, data = np.random.default_rng(0), planted(90, 24)
     if request.param == "implicit":
         return mfkit.ImplicitFeedback(3, random_state=0).fit(pd.DataFrame(data > 0.6, columns=IDS))
+    data = data / data.std(axis=0)
     data = pd.DataFrame(np.where(random.random(data.shape) < 0.45, data, np.nan), columns=IDS)
     rank = 3 if request.param == "completion" else "auto"
     return mfkit.MatrixCompletion(rank, random_state=0).fit(data)
@@ -30,14 +31,14 @@ def test_candidates_and_exclusions_only_filter_the_ranking(model):
 
 
 def test_similar_columns_have_the_largest_cosines(model):
-    units = model.components_ / np.linalg.norm(model.components_, axis=0)
+    units = model.components_ / (np.linalg.norm(model.components_, axis=0) + 1e-300)
     nearest = np.argsort(-units[:, 4] @ units)[1:4]
     assert model.similar([IDS[4]], 3)[0].tolist() == [IDS[j] for j in nearest]
 
 
 def test_a_new_column_lands_beside_its_twin_and_changes_no_other(model):
     twin = planted(90, 24)[:, [4]]
-    twin = twin > 0.6 if isinstance(model, mfkit.ImplicitFeedback) else twin
+    twin = twin > 0.6 if isinstance(model, mfkit.ImplicitFeedback) else twin / twin.std()
     before = model.components_.copy()
     model.fold_in(pd.DataFrame(twin, columns=["new"]), axis=1)
     np.testing.assert_array_equal(model.components_[:, :24], before)

@@ -8,7 +8,7 @@ import scipy.sparse
 import xarray
 
 import mfkit
-from helpers import assert_descends, peak_bytes
+from helpers import assert_descends, objective, peak_bytes
 from mfkit import CP, CoupledFactorization, Factor, NonNegative, TensorFactorization, Term
 
 
@@ -52,7 +52,7 @@ def test_objectives_and_gradients_agree_with_autograd(shape, store, loss, monkey
     factors = [random.random((size, 2)) + 0.1 for size in shape]
     naive = autograd.value_and_grad(lambda x: anp.sum(weights * LOSSES[loss](data, outer(x))))
     value, gradients = naive(factors)
-    assert problem.objective(factors) == pytest.approx(value)
+    assert objective(problem, factors) == pytest.approx(value)
     point = problem.as_point(factors)
     for axis, gradient in enumerate(gradients):
         np.testing.assert_allclose(problem.model(point, axis).gradient(point[axis]).T, gradient)

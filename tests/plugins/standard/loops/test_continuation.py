@@ -79,6 +79,7 @@ def test_noisy_exchanges_stay_feasible_beside_vanished_and_repeated_components(d
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.*can be evaded:mfkit.FitWarning")
 def test_exchanges_are_only_for_blocks_that_a_small_linear_solve_refits(
     monkeypatch, rank, left, expected
 ):
