@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.io
 import scipy.sparse
-import pandas as pd
 
 
 def path(name):
@@ -62,6 +62,17 @@ def air(name):
 def tumours():
     """Return the counts of 96 mutation types, with a breast tumour in each row."""
     return pd.read_csv(path("pcawg_breast_sbs.csv"), index_col=0).T
+
+
+def catalogue():
+    """Return the known mutational signatures, one in each row."""
+    return pd.read_csv(path("COSMIC_v3.2_SBS_GRCh37.txt"), sep="\t", index_col=0).T
+
+
+def jasper():
+    """Return the reflectances of 10000 pixels, one in each row, in 198 bands."""
+    return scipy.io.loadmat(path("jasperRidge2_R198.mat"), spmatrix=False)["Y"].T / 5000
+
 
 def variable_genes(counts, count=1000):
     """Return the ascending indices of the `count` columns whose Pearson residuals vary most."""

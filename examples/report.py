@@ -1,6 +1,7 @@
 """What the scripts that produce the docs' figures share."""
 
 import bisect
+import importlib.util
 import io
 import math
 import multiprocessing
@@ -12,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-import importlib.util
 
 
 def table(header, rows):
@@ -27,6 +27,7 @@ def available(peer):
     if not (found := importlib.util.find_spec(peer)):
         print(f"skipped: {peer} is not installed")
     return bool(found)
+
 
 def timed(function, *arguments, **options):
     """Return what the call returns, and its seconds."""

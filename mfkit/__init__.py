@@ -67,6 +67,7 @@ if TYPE_CHECKING:
         SymmetricNMF,
         assign,
         non_negative_factorization,
+        precompile,
     )
 
 _install_moved_modules()
@@ -136,6 +137,7 @@ __all__ = [
     "hookimpl",
     "load",
     "non_negative_factorization",
+    "precompile",
     "register",
     "restarts",
     "save",

@@ -17,6 +17,7 @@ from mfkit.support.jit.lanes import (
     transpose,
     zeros,
 )
+from mfkit.support.jit.sparse_rows import multiply_row
 
 __all__ = [
     "Width",
@@ -32,6 +33,7 @@ __all__ = [
     "load",
     "log",
     "log1p",
+    "multiply_row",
     "prefetch",
     "store",
     "sum_lanes",

@@ -9,13 +9,16 @@ from examples.benchmarks import (
     applications,
     bayes,
     cluster,
+    counts,
     footprint,
     growth,
     models,
     paths,
     races,
     ratings,
+    shapes,
     sizes,
+    tensors,
 )
 from examples.report import run
 
@@ -37,9 +40,23 @@ if __name__ == "__main__":
             paths.path_costs,
         ),
         *(bayes.several_tables, bayes.beside_mofa, bayes.self_tuning_ratings, bayes.air_tables),
+        *(
+            counts.beside_reference,
+            counts.count_threads,
+            counts.count_defaults,
+            counts.overdispersed,
+            counts.signature_job,
+        ),
+        *(
+            shapes.shape_costs,
+            shapes.beside_matcouply,
+            tensors.beside_tensorly,
+            tensors.sparse_tensor,
+        ),
         *(models.iterations, models.integration),
         *(sizes.limit, growth.growth, sizes.memory, sizes.relu_products, sizes.overhead),
         *(
+            footprint.first_call,
             footprint.footprint,
             cluster.larger_than_memory,
             cluster.beside_threads,

@@ -37,7 +37,13 @@ def several_tables():
         model, seconds = timed(mfkit.MultiViewMF(random_state=0).fit, data.seen)
         means, deviations = model.predict(data.seen, return_std=True)
         inside = abs(data.hidden(means) - data.hidden(data.whole)) < 1.96 * data.hidden(deviations)
-        return seed, model.n_components_, f"{data.rmse(means):.4f}", f"{inside.mean():.1%}", round(seconds)
+        return (
+            seed,
+            model.n_components_,
+            f"{data.rmse(means):.4f}",
+            f"{inside.mean():.1%}",
+            round(seconds),
+        )
 
     table(["mask", "components", "RMSE", "95% intervals cover", "s"], map(row, range(2)))
 
@@ -90,7 +96,9 @@ def self_tuning_ratings():
     data = datasets.MovieLens(os.environ["MOVIELENS"])
 
     def completion(seen, rows, columns):
-        return mfkit.MatrixCompletion("auto", random_state=0).fit(seen).predict_entries(rows, columns)
+        return (
+            mfkit.MatrixCompletion("auto", random_state=0).fit(seen).predict_entries(rows, columns)
+        )
 
     def written(seen, rows, columns, count=1):
         U, offsets = Factor("U", (1682, 20)), Factor("a", (1682, 1)) + Factor("b", (1, 943))
@@ -122,7 +130,10 @@ def self_tuning_ratings():
     methods["`Bayesian`, ratings and genres"] = lambda *given: written(*given, 2)
     methods |= {"myfm": gibbs} if available("myfm") else {}
     scores(completion, 9)  # compile
-    rows = ((name, *np.mean([scores(x, k) for k in range(3)], 0).round(4)) for name, x in methods.items())
+    rows = (
+        (name, *np.mean([scores(x, k) for k in range(3)], 0).round(4))
+        for name, x in methods.items()
+    )
     table(["method", "RMSE", "RMSE, films with under five ratings", "s"], rows)
 
 
@@ -134,7 +145,9 @@ def air_tables():
         hidden = np.random.default_rng(0).random(whole.shape) < 0.1
         seen = np.where(hidden, np.nan, whole)
         filled = mfkit.MatrixCompletion("auto", random_state=0).fit_transform(seen)
-        errors = (np.linalg.norm((x - whole) * hidden, axis=0) for x in (filled, np.nanmean(seen, 0)))
+        errors = (
+            np.linalg.norm((x - whole) * hidden, axis=0) for x in (filled, np.nanmean(seen, 0))
+        )
         ratios = next(errors) / next(errors)
         return name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}"
 

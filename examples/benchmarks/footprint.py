@@ -1,19 +1,23 @@
-"""Import time, first-run compilation and peak memory, each in a process of its own."""
+"""The first call and peak memory, each in a process of its own."""
 
 import os
 import subprocess
 import sys
 import tempfile
 
-from examples.report import table
+import numpy as np
+import scipy.sparse
+from sklearn.datasets import load_digits
 
-IMPORT = "import time; t = time.time(); import {}; print(round(time.time() - t, 2))"
-FIRST_RUN = """
-import time, numpy as np, scipy.sparse, mfkit
-from mfkit import NonNegative, TopK
-data = scipy.sparse.random_array((200, 100), density=0.2, rng=0)
-problem = mfkit.Factorization(data, 5, left=NonNegative() + TopK(20), right=NonNegative())
-t = time.time(); mfkit.solve(problem, seed=0); print(round(time.time() - t, 1))
+from examples import datasets
+from examples.report import table, timed
+
+SCRIPT = """
+import numpy as np, scipy.sparse
+from {library} import NMF
+data = {load}
+for rank in {ranks}:
+    NMF(rank, random_state=0).{method}(data)
 """
 # The peak is reset after the imports, the loading of the data, and a tiny fit that loads the code.
 TDT2 = """
@@ -37,17 +41,39 @@ def run(code, **variables):
     return subprocess.check_output(command, env=os.environ | variables, text=True).strip()
 
 
-def rows():
-    yield "import, s", run(IMPORT.format("mfkit")), run(IMPORT.format("sklearn.decomposition"))
-    with tempfile.TemporaryDirectory() as empty:
-        yield "first solve with no cache, s", run(FIRST_RUN, NUMBA_CACHE_DIR=empty), ""
-        yield "first solve from the cache, s", run(FIRST_RUN, NUMBA_CACHE_DIR=empty), ""
-    if sys.platform == "linux":
-        run(TDT2.format("mfkit"))  # compile
-        own, peer = (run(TDT2.format(name)).split() for name in ("mfkit", "sklearn.decomposition"))
-        yield "imports and TDT2, MB", own[0], peer[0]
-        yield "peak above that in `NMF(30).fit`, MB", own[1], peer[1]
+def first_call():
+    """Whole processes, imports included, as the median of three."""
+
+    def row(name, ranks, method, cached):
+        def seconds(library, cache):
+            load = {"digits": "np.load('{}.npy')", "bbc": "scipy.sparse.load_npz('{}.npz')"}[name]
+            load = load.format(f"{folder}/{name}")
+            code = SCRIPT.format(library=library, load=load, ranks=ranks, method=method)
+            return timed(run, code, NUMBA_CACHE_DIR=cache)[1]
+
+        def once():
+            cache = f"{folder}/filled" if cached else tempfile.mkdtemp(dir=folder)
+            return seconds("sklearn.decomposition", cache), seconds("mfkit", cache)
+
+        if cached:
+            once()
+        theirs, ours = np.median([once() for _ in range(3)], axis=0)
+        script = f"{name}, `{method}` at rank {', '.join(map(str, ranks))}"
+        cache = "filled" if cached else "empty"
+        return script, cache, f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/digits.npy", load_digits().data)
+        scipy.sparse.save_npz(f"{folder}/bbc.npz", datasets.bbc())
+        cases = [("digits", [10], "fit", False), ("digits", [10], "fit_transform", False)]
+        cases += [("bbc", [5, 10, 15, 20, 30], "fit", False)]
+        cases += [(name, [10], "fit", True) for name in ("digits", "bbc")]
+        header = ["script", "cache", "scikit-learn, s", "mfkit, s", "ratio"]
+        table(header, (row(*case) for case in cases))
 
 
 def footprint():
-    table(["", "mfkit", "scikit-learn"], rows())
+    """Peak memory, on Linux."""
+    run(TDT2.format("mfkit"))  # compile
+    rows = ([name, *run(TDT2.format(name)).split()] for name in ("mfkit", "sklearn.decomposition"))
+    table(["library", "imports and TDT2, MB", "peak above that in `NMF(30).fit`, MB"], rows)

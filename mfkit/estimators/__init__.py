@@ -8,6 +8,7 @@ from mfkit.estimators.heterogeneous import HeterogeneousMF
 from mfkit.estimators.minibatch import MiniBatchNMF
 from mfkit.estimators.multi_view import MultiViewMF
 from mfkit.estimators.nmf import NMF
+from mfkit.estimators.precompiling import precompile
 from mfkit.estimators.recommenders.completion import MatrixCompletion
 from mfkit.estimators.recommenders.implicit import ImplicitFeedback
 from mfkit.estimators.relu import ReLUDecomposition
@@ -28,4 +29,5 @@ __all__ = [
     "SymmetricNMF",
     "assign",
     "non_negative_factorization",
+    "precompile",
 ]

@@ -28,6 +28,7 @@ from mfkit.losses import BetaDivergence, Squared
 from mfkit.problems import Factorization
 from mfkit.regularizers import ElasticNet, NonNegative
 from mfkit.support.errors import Topic, expecting
+from mfkit.support.threads import sharded_threads
 
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 
@@ -61,19 +62,28 @@ class BaseNMF(Decomposition):
         ndarray of shape (n_samples, n_components)
             W. It equals ``transform(X)``, unless `regularizer_W` ties the rows together.
         """
-        problem, start = self._fitted_problem(X, W, H)
-        weighted = problem if sample_weight is None else self._weighted(problem, sample_weight)
-        result = self._solve(weighted, start)
-        self._record(result)
-        self.components_, self.n_components_ = result.factors.right, problem.rank
+        problem = self._fit(X, W, H, sample_weight)
         # Solve for W as `transform` does, so that the two agree. If the regularizer ties the rows
         # together, that solve could end elsewhere, so the fit's own W is kept.
-        factors = result.factors
+        factors = self.result_.factors
         if problem.blocks[0].whole_regularizer.separates("embedding") and not self._interrupted:
             factors = self._encode(problem.data).factors
-        loss = problem.measure(problem.as_point(factors)).objective
-        self.reconstruction_err_ = math.sqrt(2 * max(loss, 0))
+        self._measure(problem, factors)
         return np.asarray(factors.left)
+
+    def _fit(
+        self, X: Any, W: Any = None, H: Any = None, sample_weight: Any = None
+    ) -> Factorization:
+        problem, start = self._fitted_problem(X, W, H)
+        weighted = problem if sample_weight is None else self._weighted(problem, sample_weight)
+        self._record(result := self._solve(weighted, start))
+        self.components_, self.n_components_ = result.factors.right, problem.rank
+        return problem
+
+    def _measure(self, problem: Factorization, factors: Any) -> None:
+        with sharded_threads():
+            loss = problem.measure(problem.as_point(factors)).objective
+        self.reconstruction_err_ = math.sqrt(2 * max(loss, 0))
 
     def transform(self, X: Any) -> Array:
         """Return the embeddings that fit new rows best, given the components.
@@ -337,6 +347,11 @@ class NMF(BaseNMF):
         self.n_init = n_init
         self.n_jobs = n_jobs
         self.consensus = consensus
+
+    def fit(self, X: Any, y: Any = None, **options: Any) -> Any:
+        # Unlike `fit_transform`, this needs no last solve for W.
+        self._measure(self._fit(X, **options), self.result_.factors)
+        return self
 
     def _solve(self, problem: Factorization, start: Any) -> Result:
         count = check_count("n_init", self.n_init)

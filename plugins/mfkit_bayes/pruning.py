@@ -22,7 +22,9 @@ def pruned(view: Evidence, point: Point) -> Point:
     for first, second in view.groups:
         ratios, lengths = {}, {index: len(view.units[index]) for index in (*first, *second)}
         for index in lengths:
-            whole, unsure = (x.diagonal() for x in view.belief(point, index).sums(view.units[index]))
+            whole, unsure = (
+                x.diagonal() for x in view.belief(point, index).sums(view.units[index])
+            )
             ratios[index] = whole / unsure - 1
         gain = sum(lengths[index] * ratios[index] for index in first)
         cost = sum(lengths[index] * np.log1p(ratios[index]) for index in lengths)

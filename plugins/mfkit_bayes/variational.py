@@ -7,8 +7,8 @@ import numpy as np
 
 from mfkit.core import Array, Budget, OuterLoop, Point, Problem
 from mfkit.problems import Evidence
-from mfkit_bayes.rotation import rotated
 from mfkit_bayes.pruning import pruned
+from mfkit_bayes.rotation import rotated
 
 # The priors stay as they are for this many sweeps, in which the components find the data's signal.
 _WARM_UP = 3
@@ -61,17 +61,21 @@ class Variational(OuterLoop):
         new = next((x for x in sweeps if problem.evaluate(x).objective <= before), point)
         now, entries = problem.evaluate(new).objective, sum(x.counts.sum() for x in view.tables)
         is_slow = state.count > _WARM_UP and before - now < _SLOW * entries
-        if is_slow and view.learns and state.count >= state.next_pruning:
-            # Sweeps keep a component that fits a streak of noise, even if the bound is higher without.
-            if (fewer := pruned(view, new)) is not new:
-                fewer = _swept(view, _swept(view, fewer, state.count), state.count)
-                if problem.evaluate(fewer).objective < now:
-                    return fewer
-                state.next_pruning = state.count + _PAUSE
+        is_due = is_slow and view.learns and state.count >= state.next_pruning
+        # Sweeps keep a component that fits a streak of noise, even if the bound is higher without.
+        if is_due and (fewer := pruned(view, new)) is not new:
+            fewer = _swept(view, _swept(view, fewer, state.count), state.count)
+            if problem.evaluate(fewer).objective < now:
+                return fewer
+            state.next_pruning = state.count + _PAUSE
         return new
 
+
 def _swept(view: Evidence, point: Point, count: int, *, bold: bool = True) -> Point:
-    """Make sweep number `count`. Unless it is `bold`, each of its steps is sure to raise the bound."""
+    """Make sweep number `count`.
+
+    Unless it is `bold`, each of its steps is sure to raise the bound.
+    """
     is_warm = count > _WARM_UP
     for index in view.order:
         adapts = view.learns and bold and count > 1 and (is_warm or index in view.offsets)
@@ -112,7 +116,12 @@ def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: b
     precisions = 1 / np.outer(variances, units)
     spreads = 1 / (local.curvatures(basis) + basis.T**2 @ precisions)
     slope = local.gradient() + precisions * (own.mean - own.prior[:, 1:])
-    if bold and view.learns and local.by_columns and all(x.data.known_share > 0.75 for x, _ in tables):
+    if (
+        bold
+        and view.learns
+        and local.by_columns
+        and all(x.data.known_share > 0.75 for x, _ in tables)
+    ):
         move = -basis @ (spreads * (basis.T @ slope))  # with few gaps, this is nearly Newton's step
     else:
         move = _solved(local, precisions, basis, spreads, slope, 2 if view.learns else 100)

@@ -1,31 +1,22 @@
 """The progress bar, which is a callback."""
 
 import math
-import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from mfkit.core.run.driver import State
+from mfkit.support.notices import is_watched
 
 # With progress=None, a bar appears only once a run has taken this many seconds.
 PATIENCE = 2.0
 
 
-def _is_watched() -> bool:
-    """Say whether this is the main thread of a terminal session or of a notebook."""
-    if threading.current_thread() is not threading.main_thread():
-        return False
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
-
-
 @contextmanager
 def counter(wanted: bool | None, total: float) -> Iterator[Callable[[str], None]]:
     """Yield the function that counts one step on a bar, with a remark, if there is to be a bar."""
-    shown, began, count = _is_watched() if wanted is None else wanted, time.perf_counter(), 0
+    shown, began, count = is_watched() if wanted is None else wanted, time.perf_counter(), 0
     bar: Any = None
 
     def advance(remark: str) -> None:
@@ -50,7 +41,7 @@ def counter(wanted: bool | None, total: float) -> Iterator[Callable[[str], None]
 @contextmanager
 def progress_bar(wanted: bool | None, total: float) -> Iterator[Callable[[State], None] | None]:
     """Yield the callback that draws a solve's bar, or None where there is to be none."""
-    if not (_is_watched() if wanted is None else wanted):
+    if not (is_watched() if wanted is None else wanted):
         yield None
         return
     with counter(wanted, total) as advance:

@@ -4,19 +4,16 @@ import bisect
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from mfkit.data.base import Data
 from mfkit.data.kernels import _sparse_kernels as _kernels
-from mfkit.data.kernels.embeddings import embed, panel_width
+from mfkit.data.kernels.embeddings import embed
 from mfkit.support.arrays import Array
 from mfkit.support.locks import cached_property
 from mfkit.support.threads import map_shards, shard_count
 
 # For each component, a stored entry or a row takes about as long as this many BLAS operations.
 _COST = 8
-# A transposition costs about as much as a product at this rank.
-_TRANSPOSE_COST = 12
 
 
 class CompressedData(Data):
@@ -25,14 +22,13 @@ class CompressedData(Data):
     @cached_property
     def transposed(self) -> Any:
         """The transpose of `matrix`, in CSR."""
-        return transposed(self.matrix)
+        return self.matrix.T.tocsr()
 
     def cross(self, side: int, other: Array) -> Array:
         matrix, rank = self.transposed if side else self.matrix, len(other)
         cross = np.empty((rank, self.shape[side]), self.dtype)
-        arrays = matrix.indptr, matrix.indices, matrix.data, embed(other, self.dtype), cross
-        width = panel_width(rank, self.dtype)
-        map_shards(lambda a, b: _kernels.product(*arrays, a, b, width), row_shards(matrix, rank))
+        arrays = (matrix.indptr, matrix.indices, matrix.data), embed(other, self.dtype), cross
+        map_shards(lambda a, b: _kernels.multiply(*arrays, a, b), row_shards(matrix, rank))
         return cross
 
     def patch(self, rows: slice, columns: slice) -> Array:
@@ -40,25 +36,6 @@ class CompressedData(Data):
         arrays = self.matrix.indptr, self.matrix.indices, self.matrix.data
         _kernels.scatter(*arrays, rows.start, columns.start, patch)
         return patch
-
-
-def transposed(matrix: Any) -> Any:
-    """Return the transpose of a CSR array, in CSR. Unlike SciPy, this uses all threads."""
-    edges = row_shards(matrix, _TRANSPOSE_COST)
-    if len(edges) == 2:
-        return matrix.T.tocsr()
-    # This is a counting sort by column, in which each shard fills its own places.
-    indptr, indices, number = matrix.indptr, matrix.indices, {a: i for i, a in enumerate(edges)}
-    places = np.zeros((len(edges) - 1, matrix.shape[1]), indptr.dtype)
-    map_shards(
-        lambda a, b: _kernels.count_columns(indices[indptr[a] : indptr[b]], places[number[a]]),
-        edges,
-    )
-    new = np.empty(matrix.nnz, matrix.dtype), np.empty(matrix.nnz, indices.dtype)
-    starts = _kernels.counts_to_places(places)
-    arrays = indptr, indices, matrix.data, *new
-    map_shards(lambda a, b: _kernels.move_to_columns(*arrays, places[number[a]], a, b), edges)
-    return scipy.sparse.csr_array((*new, starts), matrix.shape[::-1])
 
 
 def row_shards(matrix: Any, rank: int) -> list[int]:

@@ -10,7 +10,7 @@ import scipy.sparse
 from mfkit.data.base import Job, add_up
 from mfkit.data.kernels import _sparse_kernels as _kernels
 from mfkit.data.kernels._gram_kernels import sparse_grams
-from mfkit.data.kernels.embeddings import embed, panel_width
+from mfkit.data.kernels.embeddings import embed
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.tiles import Tile, as_2d
 from mfkit.support.arrays import Array
@@ -129,10 +129,13 @@ class ObservedData(CompressedData):
 
 def sample(pattern: Any, left: Array, right: Array) -> Any:
     """Return ``left @ right.T`` at the stored entries of a CSR array."""
-    entries = np.empty(pattern.nnz, left.dtype)
-    width = panel_width(left.shape[1], left.dtype)
-    left, right = (np.pad(x, ((0, 0), (0, -x.shape[1] % len(width)))) for x in (left, right))
-    _kernels.sample(pattern.indptr, pattern.indices, left, right, entries, width)
+    entries = np.zeros(pattern.nnz, left.dtype)
+    padded = (
+        np.ascontiguousarray(np.pad(x, ((0, 0), (0, -x.shape[1] % 8)))) for x in (left, right)
+    )
+    _kernels.sample(
+        (pattern.indptr, pattern.indices, entries), next(padded), next(padded), left.shape[1]
+    )
     return scipy.sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
 
 
@@ -157,17 +160,16 @@ class _SparseTile(Tile):
         self.weights = None if weights is None else weights[stored]
 
     def predict(self, own: Array, other: Array) -> Array:
-        width = panel_width(len(own), other.dtype)
-        rows = np.zeros((own.shape[1], len(own) + -len(own) % len(width)), other.dtype)
+        rows = np.zeros((own.shape[1], len(own) + -len(own) % (32 // other.itemsize)), other.dtype)
         rows[:, : len(own)] = own.T
-        predicted = np.empty_like(self.values)
-        _kernels.sample(*self._pattern, rows, other, predicted, width)
+        predicted = np.zeros_like(self.values)
+        _kernels.sample((*self._pattern, predicted), rows, other, len(own))
         return predicted
 
     def unweighted_cross(self, entries: Array, other: Array) -> Array:
         out = np.empty((self._ranks[id(other)], self._count), other.dtype)
-        width = panel_width(len(out), other.dtype)
-        _kernels.product(*self._pattern, entries, other, out, 0, self._count, width)
+        lines = *self._pattern, np.ascontiguousarray(entries, other.dtype)
+        _kernels.multiply(lines, other, out, 0, self._count)
         return out
 
     def grams(self, entries: Array | None, other: Array) -> Array:

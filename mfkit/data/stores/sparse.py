@@ -7,7 +7,7 @@ import numpy as np
 
 from mfkit.data.base import Data
 from mfkit.data.kernels import _sparse_kernels as _kernels
-from mfkit.data.kernels.embeddings import embed, panel_width
+from mfkit.data.kernels.embeddings import embed
 from mfkit.data.stores.compressed import CompressedData, row_shards
 from mfkit.data.stores.observed import ObservedData
 from mfkit.support.arrays import Array, aligned
@@ -62,9 +62,9 @@ class SparseData(CompressedData):
             return super().cross(side, other)
         order, matrix = self._reordered[0], self._reordered[1][side]
         embeddings, edges = embed(other, self.dtype), row_shards(matrix, len(other))
-        rows, width = aligned(embeddings.shape, self.dtype), panel_width(len(other), self.dtype)
-        arrays = matrix.indptr, matrix.indices, matrix.data, embeddings, order, rows
-        map_shards(lambda a, b: _kernels.product_to_rows(*arrays, a, b, width), edges)
+        rows = aligned(embeddings.shape, self.dtype)
+        arrays = (matrix.indptr, matrix.indices, matrix.data), embeddings, len(other), order, rows
+        map_shards(lambda a, b: _kernels.product_to_rows(*arrays, a, b), edges)
         cross = embeddings.reshape(-1)[: other.size].reshape(other.shape)  # reuse their memory
         map_shards(functools.partial(_kernels.rows_to_columns, rows, cross), edges)
         return cross

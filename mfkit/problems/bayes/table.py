@@ -75,8 +75,8 @@ class Table:
     ) -> Array:
         """Return the errors of a pair of sides, times some `rows` of the second side.
 
-        That is a part of the gradient by the first side. If `linear`, the data counts as zero, which
-        gives a product with the Hessian.
+        That is a part of the gradient by the first side. If `linear`, the data counts as zero,
+        which gives a product with the Hessian.
         """
         (own, other), scaled = pair, rows if side else rows * precisions
         if self.data.complete:

@@ -19,6 +19,7 @@ import numba
 import numpy as np
 from numba.core.caching import IndexDataCacheFile, NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.typing.templates import builtin_registry
 from numba.misc.appdirs import user_cache_dir
@@ -74,8 +75,9 @@ class KernelCache(NullCache):
         return IndexDataCacheFile(self.cache_path, name, key), key
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         with suppress(Exception):
+            # numba would load all of its own implementations here, which only compiling needs.
+            rtsys.initialize(target_context)
             if not self._is_private():
                 return None
             file, key = self._file(sig, target_context)

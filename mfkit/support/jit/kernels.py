@@ -10,12 +10,17 @@ import numba.extending
 
 from mfkit.support.errors import warn_of_no_cache
 from mfkit.support.interrupts import postponing_ctrl_c
+from mfkit.support.notices import Notice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: bounds are often infinite.
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
+
+_NOTICE = Notice(
+    "mfkit is compiling kernels for this kind of problem. It keeps them for later runs.", 2.0
+)
 
 with suppress(ImportError, AttributeError):  # a child must not inherit a compilation half done
     from numba.core.compiler_lock import global_compiler_lock as _lock
@@ -52,14 +57,15 @@ def kernel(function: _Function) -> _Function:
 
     For a matrix x of 8 columns, ``add_first_row(x, 2.0, lanes(8))`` then compiles and runs it.
     """
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         try:  # these are numba's private names
             from mfkit.support.jit.kernel_cache import KernelCache
 
             dispatcher._cache = KernelCache(dispatcher)
             # LLVM calls back into Python, where a KeyboardInterrupt is dropped or changes its type.
-            dispatcher._compile_for_args = postponing_ctrl_c()(dispatcher._compile_for_args)
+            compiling = _NOTICE.waiting()(dispatcher._compile_for_args)
+            dispatcher._compile_for_args = postponing_ctrl_c()(compiling)
         except (ImportError, AttributeError) as error:
             warn_of_no_cache(str(error))
     return cast(_Function, dispatcher)
@@ -90,7 +96,10 @@ def inline(function: _Function) -> _Function:
     ...         x[i] = relu(x[i])
     """
     return cast(
-        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+        _Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
+            function
+        ),
     )
 
 
@@ -98,7 +107,10 @@ def inline_in_order(function: _Function) -> _Function:
     """Do what `inline` does, for a helper whose tricks rely on rounding: no sum is reordered."""
     options = _OPTIONS | {"fastmath": {"contract"}}
     return cast(
-        _Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **options)(function)
+        _Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(
+            function
+        ),
     )
 
 

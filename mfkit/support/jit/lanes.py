@@ -45,7 +45,7 @@ def lanes(count: int) -> Width:
     return (0,) * count
 
 
-class _Lanes(types.Type):
+class Lanes(types.Type):
     """numba's type of `count` lanes, which are held as `pieces` vectors of the length `piece`.
 
     That length is a power of two. LLVM would take a vector of any other length apart into scalars
@@ -58,9 +58,9 @@ class _Lanes(types.Type):
         super().__init__(name=f"Lanes({dtype}, {count})")
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: Lanes) -> None:
         vector = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.piece)
         super().__init__(manager, kind, ir.ArrayType(vector, kind.pieces))
 
@@ -88,7 +88,7 @@ def zeros(_: Any, array: Any, width: Any) -> Any:
     width : Width
         The number of lanes.
     """
-    kind = _Lanes(array.dtype, width.count)
+    kind = Lanes(array.dtype, width.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return ir.Constant(context.get_value_type(kind), None)
@@ -109,7 +109,7 @@ def load(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
     width : Width
         The number of lanes.
     """
-    kind = _Lanes(array.dtype, width.count)
+    kind = Lanes(array.dtype, width.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _addresses(context, builder, signature, arguments, context.get_value_type(kind))
@@ -144,7 +144,7 @@ def _pairs(builder: Any, a: Any, b: Any) -> Any:
     return zip(cgutils.unpack_tuple(builder, a), cgutils.unpack_tuple(builder, b), strict=True)
 
 
-def _spread(context: Any, builder: Any, scalar: Any, kind: Any, like: _Lanes) -> Any:
+def spread(context: Any, builder: Any, scalar: Any, kind: Any, like: Lanes) -> Any:
     """Return a piece of `like` with a scalar of the type `kind` in every place."""
     vector = context.get_value_type(like).element
     scalar = context.cast(builder, scalar, kind, like.dtype)
@@ -153,7 +153,7 @@ def _spread(context: Any, builder: Any, scalar: Any, kind: Any, like: _Lanes) ->
     return builder.shuffle_vector(first, first, everywhere)
 
 
-def _multiply_add(builder: Any, total: Any, a: Any, b: Any) -> Any:
+def multiply_add(builder: Any, total: Any, a: Any, b: Any) -> Any:
     return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
 
@@ -170,9 +170,9 @@ def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        spread = _spread(context, builder, arguments[1], scale, total)
+        scales = spread(context, builder, arguments[1], scale, total)
         pairs = _pairs(builder, arguments[0], arguments[2])
-        sums = [_multiply_add(builder, old, spread, new) for old, new in pairs]
+        sums = [multiply_add(builder, old, scales, new) for old, new in pairs]
         return cgutils.pack_array(builder, sums)
 
     return total(total, scale, value), generate
@@ -190,7 +190,7 @@ def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pieces = zip(*(cgutils.unpack_tuple(builder, each) for each in arguments), strict=True)
-        return cgutils.pack_array(builder, [_multiply_add(builder, *each) for each in pieces])
+        return cgutils.pack_array(builder, [multiply_add(builder, *each) for each in pieces])
 
     return total(total, a, b), generate
 
@@ -210,7 +210,7 @@ def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pieces = cgutils.unpack_tuple(builder, arguments[0])
         for beyond, scalar, kind in [("<", arguments[1], low), (">", arguments[2], high)]:
-            bound = _spread(context, builder, scalar, kind, value)
+            bound = spread(context, builder, scalar, kind, value)
             pieces = [
                 builder.select(builder.fcmp_ordered(beyond, x, bound), bound, x) for x in pieces
             ]
@@ -231,12 +231,12 @@ def sum_lanes(_: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total = functools.reduce(builder.fadd, cgutils.unpack_tuple(builder, arguments[0]))
-        return _sum_of_piece(builder, total, value)
+        return sum_of_piece(builder, total, value)
 
     return value.dtype(value), generate
 
 
-def _sum_of_piece(builder: Any, piece: Any, like: _Lanes) -> Any:
+def sum_of_piece(builder: Any, piece: Any, like: Lanes) -> Any:
     name, number = (
         f"llvm.vector.reduce.fadd.v{like.piece}f{like.dtype.bitwidth}",
         piece.type.element,
@@ -260,7 +260,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
         total = ir.Constant(arguments[0].type.element, None)
         for pair in _pairs(builder, *arguments):
             total = builder.fadd(total, builder.fmul(*pair, flags=_ANY_ORDER), flags=_ANY_ORDER)
-        return _sum_of_piece(builder, total, a)
+        return sum_of_piece(builder, total, a)
 
     return a.dtype(a, b), generate
 
@@ -282,7 +282,7 @@ def transpose(_: Any, source: Any, row: Any, column: Any, out: Any, top: Any, le
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        run = context.get_value_type(_Lanes(source.dtype, 4))
+        run = context.get_value_type(Lanes(source.dtype, 4))
 
         def rows(first: int) -> list[Any]:
             kinds, (array, i, j) = signature.args[first:], arguments[first : first + 3]
@@ -321,10 +321,15 @@ def prefetch(_: Any, array: Any, row: Any, column: Any, width: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         every_byte = ir.ArrayType(ir.IntType(8), size)
-        lines = _addresses(context, builder, signature, arguments, every_byte)[::64]
-        kind = ir.FunctionType(ir.VoidType(), [lines[0].type, _NUMBER, _NUMBER, _NUMBER])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in lines:  # for reading, into every level of the data cache
-            builder.call(fetch, [line, *map(_NUMBER, (0, 3, 1))])
+        for line in _addresses(context, builder, signature, arguments, every_byte)[::64]:
+            fetch(builder, line)
 
     return types.none(array, row, column, width), generate
+
+
+def fetch(builder: Any, address: Any) -> None:
+    """Write the instruction that fetches a line for reading, into every level of the data cache."""
+    address = builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _NUMBER, _NUMBER, _NUMBER])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, *map(_NUMBER, (0, 3, 1))])

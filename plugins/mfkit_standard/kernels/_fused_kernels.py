@@ -10,46 +10,16 @@ from mfkit.compiled import (
     inline,
     kernel,
     load,
+    multiply_row,
     prefetch,
     store,
     transpose,
-    zeros,
 )
 from mfkit.core import Array
-from mfkit_standard.kernels._sweep import Rule, aligned_tile, copy_in, copy_out, sweep_tile
-
-# Embeddings are fetched this many entries before they are needed.
-_AHEAD = 8
-# Embeddings that take at most this many bytes in all stay in cache, and need no prefetching.
-_CACHE_BYTES = 2**20
-# A panel of at most this many components is narrow: two of its sums fit in the registers.
-_NARROW = 24
+from mfkit_standard.kernels._sweep import Rule, copy_in, copy_out, sweep_tile
 
 #: The `indptr`, `indices` and `data` of a CSR array.
 Lines = tuple[Array, Array, Array]
-
-
-@inline
-def _multiply(lines: Lines, other: Array, first: int, count: int, out: Array, panel: Width) -> None:
-    """Write `count` rows of ``lines @ other`` to `out`, from the row `first` on."""
-    indptr, indices, entries = lines
-    last, prefetches = np.uintp(max(len(indices) - 1, 0)), other.nbytes > _CACHE_BYTES
-    one, two = np.uintp(1), np.uintp(2)
-    for i in range(count):
-        for at in range(0, other.shape[1], len(panel)):
-            j, end = np.uintp(indptr[first + i]), np.uintp(indptr[first + i + 1])
-            total = second = zeros(out, panel)
-            # With two independent sums, each addition need not wait for the one before it.
-            while len(panel) <= _NARROW and j + one < end and not prefetches:
-                total = add_scaled(total, entries[j], load(other, indices[j], at, panel))
-                run = load(other, indices[j + one], at, panel)
-                second, j = add_scaled(second, entries[j + one], run), j + two
-            total = add_scaled(total, 1, second) if len(panel) <= _NARROW else total
-            for k in range(j, end):
-                if prefetches:
-                    prefetch(other, indices[min(k + np.uintp(_AHEAD), last)], at, panel)
-                total = add_scaled(total, entries[k], load(other, indices[k], at, panel))
-            store(out, i, at, total)
 
 
 @inline
@@ -89,7 +59,8 @@ def sweep_and_push(
     plain: Array,
     reported: Array,
     grams: Array,
-    panel: Width,
+    products: Array,
+    tiles: Array,
     width: Width,
     start: int,
     stop: int,
@@ -117,6 +88,8 @@ def sweep_and_push(
     grams : ndarray of shape (2, rank, rank)
         The lower triangle of the pushed result's Gram matrix is added to ``grams[0]``. If
         `is_last`, that of the plain result is added to ``grams[1]``.
+    products, tiles : ndarray
+        Scratch: a padded row for each column of a tile, and three padded tiles and two more rows.
 
     Returns
     -------
@@ -125,9 +98,8 @@ def sweep_and_push(
     """
     gram, curvatures, form, orders, enough = rule
     rank, size, padded = len(gram), len(width), ahead.shape[1]
-    products = aligned_tile(padded, ahead, width).reshape(size, padded)
-    cross, x = aligned_tile(padded, ahead, width), aligned_tile(padded, ahead, width)
-    before, scratch = aligned_tile(rank, ahead, width), aligned_tile(2, ahead, width)
+    cross, x = tiles[:padded], tiles[padded : 2 * padded]
+    before, scratch = tiles[2 * padded : 3 * padded], tiles[3 * padded :]
     overlap = 0.0
     for first in range(start, stop, size):
         count = min(size, stop - first)
@@ -135,8 +107,9 @@ def sweep_and_push(
             prefetch(plain, k, first, width)
         for k in range(0, padded):
             prefetch(ahead, first, k * size, width)
-        _multiply(lines, other, first, count, products, panel)
-        _rows_to_tile(products, 0, rank, cross, width)
+        for i in range(count):
+            multiply_row(lines, first + i, other, rank, products, i)
+        _rows_to_tile(products, np.intp(0), rank, cross, width)
         _rows_to_tile(ahead, first, rank, x, width)
         copy_in(previous, first, count, before, width)
         sweep_tile(gram, cross, curvatures, x, count, form, orders, enough, scratch, width)
@@ -164,24 +137,3 @@ def _clear_padding(tile: Array, count: int) -> None:
     for t in range(count, tile.shape[1]):
         for k in range(len(tile)):
             tile[k, t] = 0
-
-
-@kernel
-def embed(x: Array, rows: Array, width: Width, start: int, stop: int) -> None:
-    """Copy the columns `start` to `stop` of `x` to those rows, padded as `sweep_and_push` needs."""
-    tile = aligned_tile(rows.shape[1], rows, width)
-    for first in range(start, stop, len(width)):
-        copy_in(x, first, min(len(width), stop - first), tile, width)
-        _tile_to_rows(tile, len(tile), rows, first, width)
-
-
-@kernel
-def add_triangles(triangles: Array, grams: Array) -> None:
-    """Add up the pieces' lower triangles, and write the whole symmetric matrices to `grams`."""
-    for g in range(len(grams)):
-        for i in range(grams.shape[1]):
-            for j in range(i + 1):
-                total = 0.0
-                for piece in range(len(triangles)):
-                    total += triangles[piece, g, i, j]
-                grams[g, i, j] = grams[g, j, i] = total

@@ -94,7 +94,7 @@ def solve(
         fewest, tries = rank + 1, _TRIES
         # Rounding can make a degenerate column cycle. It is nearly solved by then, so cap the loop.
         for _ in range(100 + 20 * rank):
-            count, same = 0, True
+            count, same = np.intp(0), True  # a literal 0 would compile each helper twice
             for k in range(rank):
                 x[k] = low if sides[k] == _LOW else high if sides[k] == _HIGH else 0.0
                 if sides[k] == _FREE:

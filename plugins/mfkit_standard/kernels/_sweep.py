@@ -12,6 +12,7 @@ from mfkit.compiled import (
     Width,
     add_product,
     add_scaled,
+    aligned,
     clip,
     inline,
     kernel,
@@ -21,6 +22,10 @@ from mfkit.compiled import (
     zeros,
 )
 from mfkit.core import Array, ClosedForm
+
+# The bytes in one row of a tile. That is eight AVX2 registers, whose independent sums keep the
+# processor's multipliers busy.
+TILE_BYTES = 256
 
 
 class Rule(NamedTuple):
@@ -47,23 +52,14 @@ class Rule(NamedTuple):
     enough: float
 
 
-@kernel
-def raise_diagonals(grams: Array, relative: float, absolute: float, out: Array) -> None:
-    """Write each matrix's diagonal, raised to ``relative · its largest entry + absolute``."""
-    for j in range(len(grams)):
-        largest = 0.0
-        for k in range(out.shape[1]):
-            largest = max(largest, grams[j, k, k])
-        for k in range(out.shape[1]):
-            out[j, k] = max(grams[j, k, k], relative * largest + absolute)
+def scratch_tiles(rows: int, dtype: np.dtype[Any]) -> Array:
+    """Return zeros for some rows of tiles.
 
-
-@inline
-def aligned_tile(rows: int, like: Array, width: Width) -> Array:
-    """Return zeros of shape ``(rows, len(width))`` that start on a cache line."""
-    buffer = np.zeros((rows + 1) * len(width) + 16, like.dtype)
-    offset = (64 - np.intp(buffer.ctypes.data % 64)) % 64 // buffer.itemsize
-    return buffer[offset : offset + rows * len(width)].reshape(rows, len(width))
+    A kernel that allocated them would be slow to compile.
+    """
+    tiles = aligned((rows, TILE_BYTES // dtype.itemsize), dtype)
+    tiles.fill(0)
+    return tiles
 
 
 @inline
@@ -126,10 +122,13 @@ def sweep_tile(
 ) -> None:
     """Sweep the first `count` columns of the tile `x` in place. `scratch` is a tile of two rows."""
     has_l0 = form.l0 > 0 and form.low <= 0 <= form.high
-    first, largest = 0.0, curvatures.max()
+    first = largest = 0.0
+    for i in range(len(curvatures)):  # `max` takes a second to compile
+        largest = max(largest, curvatures[i])
     for sweep in range(len(orders)):
         store(scratch, 1, 0, zeros(x, width))  # each column's squared move in this sweep
-        for k in orders[sweep]:
+        for place in range(len(gram)):
+            k = orders[sweep, place]
             step, slope = 1 / curvatures[k], _negative_gradient(gram, cross, x, k, 0, width)
             new = add_scaled(load(x, k, 0, width), step, slope)
             if has_l0:
@@ -167,13 +166,13 @@ def sweep_tiles(
     orders: Array,
     enough: float,
     width: Width,
+    tiles: Array,
     start: int,
     stop: int,
 ) -> None:
     """Sweep the columns `start` to `stop` of `values` into `out`, finishing one tile at a time."""
     rank, size = len(gram), len(width)
-    x, b = aligned_tile(rank, out, width), aligned_tile(rank, out, width)
-    scratch = aligned_tile(2, out, width)
+    x, b, scratch = tiles[:rank], tiles[rank : 2 * rank], tiles[2 * rank :]
     for column in range(start, stop, size):
         count = min(size, stop - column)
         copy_in(values, column, count, x, width)

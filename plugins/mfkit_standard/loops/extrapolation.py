@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mfkit.compiled import kernel
 from mfkit.core import (
     Alternating,
     Array,
@@ -24,6 +23,9 @@ from mfkit.core import (
     split,
 )
 from mfkit_standard.updates.fused import FusedSweeps
+
+# A block is pushed this many entries at a time, which stay in cache.
+_PIECE = 2**15
 
 
 class _Steps(Protocol):
@@ -257,9 +259,15 @@ def _push(block: Block, x: Array, previous: Array, weight: float) -> Array:
     return out if block.entrywise_form else block.project(out)
 
 
-@kernel
 def _push_entries(
     x: Array, previous: Array, out: Array, weight: float, low: float, high: float
 ) -> None:
-    for i in range(len(x)):
-        out[i] = min(max(x[i] + weight * (x[i] - previous[i]), low), high)
+    for start in range(0, len(x), _PIECE):
+        now, new = x[start : start + _PIECE], out[start : start + _PIECE]
+        np.subtract(now, previous[start : start + _PIECE], new)
+        new *= weight
+        new += now
+        if low > -np.inf:
+            np.maximum(new, low, out=new)
+        if high < np.inf:
+            np.minimum(new, high, out=new)

@@ -14,12 +14,9 @@ from mfkit.compiled import aligned, lanes
 from mfkit.core import Array, Point, Problem, map_shards, split
 from mfkit.problems import SparseLeastSquares
 from mfkit_standard.kernels import _fused_kernels
-from mfkit_standard.updates.hals import TILE_BYTES, Sweeps, rule_of
+from mfkit_standard.kernels._sweep import TILE_BYTES, scratch_tiles
+from mfkit_standard.updates.hals import Sweeps, rule_of
 
-# Data with fewer stored entries is not worth the compilation of a kernel.
-_LEAST_ENTRIES = 20_000
-# A product sums a panel of components at a time. This many bytes fit in the vector registers.
-_PANEL_BYTES = 384
 # Each thread's share is cut into this many pieces, so that a slow thread can hand some over.
 _PIECES = 3
 # A piece is a multiple of this many columns, which is a whole number of tiles in any dtype.
@@ -36,12 +33,14 @@ class FusedSweeps:
         self.problem, self._view, self._updates = problem, view, updates
         rank, dtype = problem.blocks[0].shape[0], view.fit.data.dtype
         self._width = lanes(TILE_BYTES // dtype.itemsize)
-        self._panel, padded = _panels(rank, dtype.itemsize)
+        padded = rank + -rank % (32 // dtype.itemsize)  # whole vector registers
         #: The pushed blocks, from which the next sweeps start. They are transposed and padded.
         self._ahead = [
             aligned((length + -length % _ALIGNMENT, padded), dtype)
             for _, length in (block.shape for block in problem.blocks)
         ]
+        for rows in self._ahead:
+            rows.fill(0)
         #: The Gram matrix of the pushed right block.
         self._gram_ahead: Array
         self._pieces = [_pieces(view.lines(index), rank) for index in (0, 1)]
@@ -50,7 +49,7 @@ class FusedSweeps:
     def of(cls, problem: Problem, sweep: Any) -> Self | None:
         """Return the fused steps of a loop's `plain_sweep`, or None if they do not apply."""
         view = problem.view(SparseLeastSquares) if sweep else None
-        if view is None or view.fit.data.matrix.nnz < _LEAST_ENTRIES:
+        if view is None:
             return None
         forms = [update.fused(state) for chain in sweep.values() for update, state in chain]
         suits = len(forms) == 2 and all(isinstance(form, Sweeps) for form in forms)
@@ -79,14 +78,8 @@ class FusedSweeps:
 
     def take_back(self, point: Point) -> None:
         for x, rows in zip(self._plain, self._ahead, strict=True):
-            self._embed(x, rows)
+            rows[: x.shape[1], : len(x)] = x.T
         self._gram_ahead = point.gram(1)
-
-    def _embed(self, x: Array, rows: Array) -> None:
-        map_shards(
-            lambda start, stop: _fused_kernels.embed(x, rows, self._width, start, stop),
-            split(x.shape[1], 32 * x.size),
-        )
 
     def _improve(
         self, index: int, gram: Array, weight: float, plain: Array, reported: Array
@@ -96,12 +89,14 @@ class FusedSweeps:
         rule = rule_of(self._updates[index], gram, self.problem.blocks[index])
         source = (lines.indptr, lines.indices, lines.data), self._ahead[1 - index]
         arrays = self._ahead[index], self._plain[index], plain, reported
-        count, shapes = len(edges) - 1, (self._panel, self._width)
+        count, padded = len(edges) - 1, self._ahead[0].shape[1]
         # Each piece has its own sums, so the result does not depend on which thread takes it.
         triangles, overlaps = np.zeros((count, 2, *gram.shape)), [0.0] * count
         waiting = iter(range(count))
 
         def work(*_: int) -> None:
+            scratch = scratch_tiles(4 * padded + 2, gram.dtype)
+            products, tiles = scratch[:padded].reshape(-1, padded), scratch[padded:]
             for i in waiting:
                 overlaps[i] = _fused_kernels.sweep_and_push(
                     *source,
@@ -110,21 +105,15 @@ class FusedSweeps:
                     index == 1,
                     *arrays,
                     triangles[i],
-                    *shapes,
+                    products,
+                    tiles,
+                    self._width,
                     *edges[i : i + 2],
                 )
 
         map_shards(work, range(threads + 1))
-        grams = np.empty((2, *gram.shape), gram.dtype)
-        _fused_kernels.add_triangles(triangles, grams)
-        return grams, sum(overlaps)
-
-
-def _panels(rank: int, itemsize: int) -> tuple[tuple[int, ...], int]:
-    """Return how many components a product sums at a time, and the padded length of a row."""
-    count, register = -(-rank * itemsize // _PANEL_BYTES), 32 // itemsize
-    width = -(-rank // (count * register)) * register
-    return lanes(width), width * count
+        lower = triangles.sum(axis=0)
+        return np.where(lower, lower, lower.mT).astype(gram.dtype, order="C"), sum(overlaps)
 
 
 def _pieces(lines: Any, rank: int) -> tuple[list[int], int]:

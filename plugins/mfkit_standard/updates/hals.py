@@ -1,6 +1,7 @@
 """HALS: minimise over one component at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,9 +24,6 @@ from mfkit.core import (
 )
 from mfkit_standard.kernels import _column_kernels, _sweep
 
-# The bytes in one row of a tile. That is eight AVX2 registers, whose independent sums keep the
-# processor's multipliers busy.
-TILE_BYTES = 256
 # The time that Python itself takes in an update, counted in multiply-adds of BLAS.
 _OVERHEAD = 10**6
 # For each item size, the floor on a curvature: a share of the largest one, plus a constant.
@@ -148,7 +146,7 @@ class Sweeps(NamedTuple):
     def _compiled(self, model: QuadraticModel, block: Block, x: Array) -> Array:
         """Run the sweeps in the kernel that suits the Gram matrices and the regularizer."""
         length = x.shape[1]
-        out, width = np.empty(x.shape, x.dtype), lanes(TILE_BYTES // x.itemsize)
+        out, width = np.empty(x.shape, x.dtype), lanes(_sweep.TILE_BYTES // x.itemsize)
         gram, diagonal, form, orders, enough = rule_of(self, model.gram, block)
         cross, x = np.ascontiguousarray(model.cross), np.ascontiguousarray(x)
         arguments = gram, cross, diagonal, x, out, form, orders, enough
@@ -158,9 +156,8 @@ class Sweeps(NamedTuple):
             _sweep.sweep_keeping(*arguments, width)
         else:
             edges = split(length, (2 * self.orders.size + 64) * x.size)
-            map_shards(
-                lambda start, stop: _sweep.sweep_tiles(*arguments, width, start, stop), edges
-            )
+            scratch = partial(_sweep.scratch_tiles, 2 * len(x) + 2, x.dtype)
+            map_shards(lambda a, b: _sweep.sweep_tiles(*arguments, width, scratch(), a, b), edges)
         return out
 
     def _through_prox(self, model: QuadraticModel, block: Block, x: Array) -> Array:
@@ -209,7 +206,6 @@ def curvatures(gram: Array) -> Array:
     curvature the step is still a descent. It leaves the component as it is in this factor, so that
     it can recover, unless a penalty removes it.
     """
-    grams = gram.reshape(-1, *gram.shape[-2:])
-    raised = np.empty(grams.shape[:2])
-    _sweep.raise_diagonals(grams, *_FLOORS[gram.itemsize], raised)
-    return raised if gram.ndim == 3 else raised[0]
+    diagonal, (relative, absolute) = gram.diagonal(0, -2, -1).astype(float), _FLOORS[gram.itemsize]
+    floor = relative * np.maximum.reduce(diagonal, -1, keepdims=gram.ndim > 2) + absolute
+    return np.maximum(diagonal, floor, order="C")
