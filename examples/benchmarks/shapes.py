@@ -68,5 +68,7 @@ def beside_matcouply():
         return f"`{own!r}`", *(f"{x:.3g}" for x in np.median([once(x) for x in range(3)], axis=0))
 
     cases = [(Smooth(100.0), lambda: penalties.GeneralizedL2Penalty(50 * roughness))]
-    cases += [(TotalVariation(10.0), lambda: penalties.TotalVariationPenalty(10.0))]
+    cases += [
+        (TotalVariation(10.0), lambda: penalties.TotalVariationPenalty(5.0))
+    ]  # it doubles that
     table(["penalty", "MatCoupLy, s", "mfkit, s", "times sooner"], (row(*case) for case in cases))

@@ -29,7 +29,7 @@ def run_all(
     own = options | {"callback": watch, "progress": False}
     runs: list[Future[_T]] = []
     with (
-        lending_threads() as lend,
+        lending_threads(min(job_count(n_jobs), len(jobs))) as lend,
         counter(options.get("progress"), len(jobs)) as count,
         ThreadPoolExecutor(job_count(n_jobs), initializer=lend) as pool,
     ):

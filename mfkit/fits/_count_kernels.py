@@ -110,11 +110,13 @@ def gradient_parts(
     floors: tuple[float, float],
     rising: Array,
     ratios: Array,
+    only_zeros: bool,
 ) -> None:
     """Add the gradient's positive part to `rising`, and write each count/mean to `ratios`.
 
     An entry's dispersion is ``dispersions[0][row] + dispersions[1][column]``. One of the two is all
-    zeros, which lets this kernel serve the matrix and its transpose.
+    zeros, which lets this kernel serve the matrix and its transpose. With `only_zeros`, the other
+    counts add nothing to `rising`.
     """
     indptr, indices, counts = stored
     cursors = indptr[:-1].copy()
@@ -128,7 +130,7 @@ def gradient_parts(
                 entries[j] = base + sizes[j]
             while at < end and indices[at] < start + _RUN:
                 here = np.uintp(indices[at] - start)
-                entries[here] += counts[at]
+                entries[here] = 0 if only_zeros and counts[at] else entries[here] + counts[at]
                 ratios[at] = means[here]
                 at += np.uintp(1)
             cursors[i] = at

@@ -229,8 +229,11 @@ class EntrywiseModel(Model):
         elif dispersions is None:
             (rising,) = fit.gather(self.side, jobs.weight_sums, [], [self.other])
         else:
-            rising = self.gradient_parts(x)[0]
+            rising = self._gradient_of_zeros(x)
         return Counts(values, self.other, rising, weights, dispersions)
+
+    def _gradient_of_zeros(self, x: Array) -> Array:
+        return self.fit.gather(self.side, jobs.gradient_of_zeros, [x], [self.other])[0]
 
     def for_newton(self) -> Model:
         return EntrywiseModel(self.fit, self.point, self.side, newton=True)

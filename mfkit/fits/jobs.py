@@ -83,6 +83,15 @@ def gradient_parts(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> 
     return tuple(tile.cross(part, y) for part in ([falling] if slope else [falling, rising]))
 
 
+def gradient_of_zeros(loss: Any, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
+    """Return the part of a negative binomial's gradient that comes from the counts that are 0."""
+    entries = tile.predict(x, y)
+    entries += loss.dispersion
+    np.divide(loss.dispersion, entries, out=entries)
+    entries *= tile.values == 0
+    return (tile.cross(entries, y),)
+
+
 def line_losses(loss: Loss, slope: float, tile: Tile, x: Array, y: Array) -> tuple[Array]:
     """Return the loss of each line."""
     predicted = tile.predict(x, y)

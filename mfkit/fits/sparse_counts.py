@@ -88,12 +88,15 @@ class SparseCountsFit(EntrywiseFit):
         found = self.evaluation(loss - self._constant, error)
         return found._replace(resolution=found.resolution + 16 * epsilon(float) * self._constant)
 
-    def gradient_parts(self, side: int, own: Array, other: Array) -> tuple[Array, Array]:
+    def gradient_parts(
+        self, side: int, own: Array, other: Array, only_zeros: bool = False
+    ) -> tuple[Array, Array]:
         """Return two nonnegative arrays whose difference is the gradient in one side's block."""
         data = self.counts
         counts: Any = data.transposed if side else data.matrix
-        lines, positions = _padded(own.astype(data.dtype), other.astype(data.dtype))
-        sizes = [np.zeros(data.shape[0], data.dtype), self._dispersions.astype(data.dtype)]
+        dtype = np.float32 if only_zeros else data.dtype  # as exact as coordinate Newton's own sums
+        lines, positions = _padded(own.astype(dtype), other.astype(dtype))
+        sizes = [np.zeros(data.shape[0], dtype), self._dispersions.astype(dtype)]
         rising, ratios = np.zeros_like(lines), np.empty_like(counts.data)
 
         def visit(first: int, last: int) -> None:
@@ -102,11 +105,12 @@ class SparseCountsFit(EntrywiseFit):
                 (counts.indptr[first : last + 1], counts.indices, counts.data),
             )
             arguments = (sizes[side][at], sizes[1 - side]), stored, self._floors, rising[at], ratios
-            _kernels.gradient_parts(lines[at], positions, *arguments)
+            _kernels.gradient_parts(lines[at], positions, *arguments, only_zeros)
 
         map_shards(visit, self._shards(side, len(own)))
         falling = scipy.sparse.csr_array((ratios, counts.indices, counts.indptr), counts.shape)
-        return rising.T[: len(own)].copy(), SparseData(falling, 0.0).cross(0, other)
+        part = rising.T[: len(own)].copy()
+        return part, 0 * part if only_zeros else SparseData(falling, 0.0).cross(0, other)
 
 
 class _SparseCountsModel(EntrywiseModel):
@@ -116,6 +120,9 @@ class _SparseCountsModel(EntrywiseModel):
 
     def gradient_parts(self, x: Array) -> tuple[Array, Array]:
         return self.fit.gradient_parts(self.side, x, self.other)
+
+    def _gradient_of_zeros(self, x: Array) -> Array:
+        return self.fit.gradient_parts(self.side, x, self.other, only_zeros=True)[0]
 
     def gradient(self, x: Array) -> Array:
         return np.asarray(np.subtract(*self.gradient_parts(x)))

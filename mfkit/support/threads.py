@@ -56,6 +56,8 @@ class _Allowance(threading.local):
     threads = 1
     #: What the thread that started this one was allowed.
     ceiling: int | None = None
+    #: Whether other solves keep all cores busy, so that handing over a shard would only cost time.
+    is_crowded = False
 
 
 _allowance = _Allowance()
@@ -74,10 +76,11 @@ def sharded_threads() -> Iterator[None]:
 
 
 @contextmanager
-def lending_threads() -> Iterator[Callable[[], None]]:
-    """Hold BLAS to one thread, and yield what gives a new thread the limits of this one."""
+def lending_threads(count: int = 1) -> Iterator[Callable[[], None]]:
+    """Hold BLAS to one thread, and yield what gives `count` new threads the limits of this one."""
     with sharded_threads():
-        yield functools.partial(setattr, _allowance, "ceiling", _allowance.threads)
+        ceiling = _allowance.threads
+        yield lambda: vars(_allowance).update(ceiling=ceiling, is_crowded=count >= ceiling)
 
 
 def submit(pool: ThreadPoolExecutor, job: Callable[[], _T]) -> Future[_T]:
@@ -148,6 +151,8 @@ def map_shards(function: Callable[[int, int], _T], edges: Sequence[int]) -> list
     """
     if len(edges) == 2:
         return [function(*edges)]
+    if _allowance.is_crowded:
+        return list(itertools.starmap(function, itertools.pairwise(edges)))
     first, *others = itertools.pairwise(edges)
     futures = [submit(_pool(), functools.partial(function, *shard)) for shard in others]
     try:

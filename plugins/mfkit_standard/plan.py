@@ -5,6 +5,7 @@ were tuned for speed on the data of examples/benchmarks, so the published races 
 them. They change the path of a fit, and not the test that it must pass to end.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,10 +24,10 @@ from mfkit.core import (
     default_solver,
     for_role,
 )
-from mfkit.problems import Linearization
+from mfkit.problems import Bilinear, Linearization
 from mfkit_standard.loops.balance import Balanced
 from mfkit_standard.loops.continuation import Continuation
-from mfkit_standard.loops.extrapolation import Extrapolated
+from mfkit_standard.loops.extrapolation import Extrapolated, Momentum
 from mfkit_standard.loops.joint import Jointly
 from mfkit_standard.updates.accelerated import AcceleratedGradient
 from mfkit_standard.updates.admm import ADMM
@@ -92,6 +93,18 @@ _LOOPS = [
         "Sweeps are slow to share the components out among factors under a weak L2.",
         lambda problem: _balancing_pays(problem),
         lambda problem: Extrapolated(Balanced(fastest_sweep(problem))),
+    ),
+    # The next two rules, and the defaults of `CoordinateNewton`, were chosen on the tumours, pbmc
+    # and bbc. The races among those ran on other seeds and cells than the benchmark's.
+    _Rule(
+        "Components of dense counts overlap, and momentum follows the long valley between them.",
+        lambda problem: _has_counts(problem) and _is_mostly_nonzero(problem),
+        lambda problem: Momentum(fastest_sweep(problem)),
+    ),
+    _Rule(
+        "A long push leaves means near zero, from which the loss of a count is slow to recover.",
+        lambda problem: _has_counts(problem),
+        lambda problem: Extrapolated(fastest_sweep(problem), weight=0.35),
     ),
     _Rule(
         "Extrapolation costs next to nothing, and is undone where it fails.",
@@ -260,6 +273,15 @@ def _balancing_pays(problem: Problem) -> bool:
     """With one Gram matrix for all columns, balancing would cost a third product with the data."""
     traits = map(problem.block_traits, range(len(problem.blocks)))
     return Trait.BALANCING in problem.traits and any(Trait.COLUMN_GRAMS in each for each in traits)
+
+
+def _has_counts(problem: Problem) -> bool:
+    return any(Trait.COUNTS in problem.block_traits(at) for at in range(len(problem.blocks)))
+
+
+def _is_mostly_nonzero(problem: Problem) -> bool:
+    pair = problem.view(Bilinear)
+    return bool(pair and 2 * pair.fit.data.nonzeros > math.prod(pair.fit.data.shape))
 
 
 def _is_mostly_zero(problem: Problem) -> bool:

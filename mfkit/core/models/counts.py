@@ -14,9 +14,9 @@ class Counts(NamedTuple):
 
     `values` is a CSR array with a row for each column of x, and the mean of its entry (j, i) is
     ``scales[j] · other[:, i] @ x[:, j] + offsets``. `rising` is the positive part of the gradient
-    at x, which stands in for all the zeros. `weights`, `dispersions` and `offsets` have a number
-    for each stored entry. Each of those is None where it is 1, infinite or 0. `quadratic` holds the
-    Gram matrices and the cross term of any other terms.
+    at x or, if there are dispersions, the part of the counts that are 0. `weights`, `dispersions`
+    and `offsets` have a number for each stored entry. Each of those is None where it is 1, infinite
+    or 0. `quadratic` holds the Gram matrices and the cross term of any other terms.
     """
 
     values: Any
@@ -40,11 +40,12 @@ class Counts(NamedTuple):
 
 
 def summed_counts(parts: Sequence[tuple[float, Counts]]) -> Counts | None:
-    """Return a weighted sum of losses as one, or None if their scales differ."""
+    """Return a weighted sum of losses as one, or None if their kinds or their scales differ."""
     (weight, first), *others = parts
     if not others and weight == 1:
         return first
-    if any(each.scales is not None for _, each in parts) and others:
+    kinds = {each.dispersions is None for _, each in parts}
+    if len(kinds) > 1 or (others and any(each.scales is not None for _, each in parts)):
         return None
 
     def joined(name: str, usual: float, weighted: bool = False) -> Array | None:

@@ -12,43 +12,47 @@ import numpy as np
 from mfkit.compiled import inline, kernel
 from mfkit.core import Array, ClosedForm
 
-# The rows of the scratch array: each count, its mean, and three things that follow from those.
-_COUNT, _MEAN, _INVERSE, _PULL, _CURVATURE, _WEIGHT, _SIZE, _FIRST_RISE = range(8)
+# The rows of the scratch array, which has a column for each count of a line. With t = y/mean, an
+# entry's pull is the sum of t times `_PULL`, and its curvature that of t² times `_CURVATURE`.
+_COUNT, _MEAN, _INVERSE, _PULL, _CURVATURE, _WEIGHT, _SIZE = range(7)
+# Lines are padded to a multiple of this, since the rest of a vector loop would be the slow part.
+_PADDING = 16
+# A mean counts as at least this share of its count.
+_FLOOR = np.float32(1e-7)
 
 
 @inline
-def _move(work: Array, y: Array, change: float, count: int, floor: float, is_poisson: bool) -> None:
-    """Add ``change · y`` to the means, and renew each entry's pull and curvature."""
-    step, least, one = work.dtype.type(change), work.dtype.type(floor), work.dtype.type(1)
-    counts, means, inverses, pulls, curvatures = work[0], work[1], work[2], work[3], work[4]
-    if is_poisson:
-        for i in range(count):
-            means[i] = mean = means[i] + step * y[i]
-            inverses[i] = inverse = one / max(mean, least * counts[i])
-            pulls[i] = pull = work[_WEIGHT, i] * counts[i] * inverse
-            curvatures[i] = pull * inverse
-        return
+def _move(work: Array, y: Array, change: float, count: int, is_poisson: bool) -> None:
+    """Add ``change · y`` to the means, and renew what depends on them."""
+    step, one = np.float32(change), np.float32(1)
+    counts, means, inverses = work[_COUNT], work[_MEAN], work[_INVERSE]
     for i in range(count):
         means[i] = mean = means[i] + step * y[i]
-        inverses[i] = inverse = one / max(mean, least * counts[i])
-        weight, size, ratio = work[_WEIGHT, i], work[_SIZE, i], counts[i] * inverse
-        share = one / (mean + size)
-        rise = (counts[i] + size) * share
-        pulls[i] = weight * (ratio - rise + work[_FIRST_RISE, i])
+        inverses[i] = one / max(mean, _FLOOR * counts[i])
+    if is_poisson:
+        return
+    pulls, curvatures, weights = work[_PULL], work[_CURVATURE], work[_WEIGHT]
+    sizes = work[_SIZE]
+    for i in range(count):
+        seen, mean = counts[i], means[i]
+        inverse = one / (mean + sizes[i])
+        weight, share = weights[i] * (sizes[i] * inverse), mean * inverse
+        pulls[i] = weight * (seen - mean)
         # The second derivative can be negative, so it is kept above a multiple of its expectation.
-        curvatures[i] = weight * max(ratio * inverse - rise * share, ratio * inverse * size * share)
+        curvatures[i] = weight * (seen + max(seen - mean, np.float32(0)) * share)
 
 
 @inline
 def _sums(work: Array, y: Array, x: float, count: int) -> tuple[float, float, float]:
     """Return an entry's pull and curvature, and a bound on its largest share of any mean."""
-    pull = curvature = shares = work.dtype.type(0)
-    own, inverses, pulls, curvatures = work.dtype.type(x), work[2], work[3], work[4]
+    pull = curvature = shares = np.float32(0)
+    own, inverses, pulls, curvatures = np.float32(x), work[_INVERSE], work[_PULL], work[_CURVATURE]
     for i in range(count):
-        pull += y[i] * pulls[i]
-        curvature += y[i] * y[i] * curvatures[i]
-        share = own * y[i] * inverses[i]
-        shares += (share * share) * (share * share)
+        t = y[i] * inverses[i]
+        pull += t * pulls[i]
+        curvature += t * t * curvatures[i]
+        square = (own * t) * (own * t) + _FLOOR  # which keeps its square from underflowing
+        shares += square * square
     return pull, curvature, min(math.sqrt(math.sqrt(shares)), 1.0)
 
 
@@ -75,7 +79,7 @@ def descend(
     form: ClosedForm,
     sweeps: int,
     enough: float,
-    floor: float,
+    peaks: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -83,32 +87,42 @@ def descend(
 
     `extras` has the weights, the dispersions, the offsets and the scales. Those and `grams` are
     empty where there are none.
+
+    The sums over a line run in float32, which is twice as fast. So that they stay within its range,
+    `embeddings` are divided by each component's `peaks`, and a line by its largest count.
     """
     (indptr, indices, counts), (weights, sizes, offsets, scales), rank = lines, extras, x.shape[1]
-    longest = 1
+    longest, is_poisson = 1, not len(sizes)
     for j in range(start, stop):
         longest = max(longest, indptr[j + 1] - indptr[j])
-    padded = longest // 16 * 16 + 24  # an odd number of cache lines, so that the rows do not clash
-    work, ys, is_poisson = (
-        np.ones((8, padded), x.dtype),
-        np.empty((rank, padded), x.dtype),
-        not len(sizes),
-    )
+    padded = longest // 32 * 32 + 48  # an odd number of cache lines, so that the rows do not clash
+    work, ys = np.ones((7, padded), np.float32), np.ones((rank, padded), np.float32)
     for j in range(start, stop):
-        own, count, scale = x[j], 0, scales[j] if len(scales) else 1.0
-        for at in range(np.uintp(indptr[j]), np.uintp(indptr[j + 1])):
-            y, mean = embeddings[np.uintp(indices[at])], offsets[at] if len(offsets) else 0.0
+        own, count, scale = x[j], np.uintp(0), scales[j] if len(scales) else 1.0
+        entries, unit = range(np.uintp(indptr[j]), np.uintp(indptr[j + 1])), 1e-300
+        for at in entries:
+            unit = max(unit, counts[at])
+        inverse = 1 / unit
+        for at in entries:
+            i, weight = np.uintp(indices[at]), weights[at] if len(weights) else 1.0
             for k in range(rank):
-                ys[k, count] = value = scale * y[k]
-                mean += value * own[k]
-            work[_COUNT, count], work[_MEAN, count] = counts[at], mean
-            if len(weights):
-                work[_WEIGHT, count] = weights[at]
+                ys[k, count] = embeddings[i, k]
+            work[_COUNT, count] = seen = counts[at] * inverse
+            work[_MEAN, count] = offsets[at] * inverse if len(offsets) else 0.0
+            work[_PULL, count] = work[_CURVATURE, count] = weight * seen
             if not is_poisson:
-                work[_SIZE, count] = sizes[at]
-                work[_FIRST_RISE, count] = (counts[at] + sizes[at]) / (mean + sizes[at])
-            count += counts[at] > 0
-        _move(work, ys[0], 0.0, count, floor, is_poisson)
+                work[_WEIGHT, count], work[_SIZE, count] = weight, min(sizes[at] * inverse, 1e20)
+            count += np.uintp(seen > 1e-15)
+        while count % np.uintp(_PADDING):
+            work[_COUNT, count] = work[_MEAN, count] = 1
+            for k in range(rank):
+                ys[k, count] = 0
+            count += np.uintp(1)
+        for k in range(rank):
+            size = np.float32(own[k] * scale * peaks[k] * inverse)
+            for i in range(count if size else np.uintp(0)):
+                work[_MEAN, i] += size * ys[k, i]
+        _move(work, ys[0], 0.0, count, is_poisson)
         first = 0.0
         for sweep in range(sweeps):
             gained = 0.0
@@ -117,14 +131,18 @@ def descend(
                 if len(grams):
                     row: Any = grams[j % len(grams), k]
                     ridge += row[k]
-                    for i in range(rank):
-                        push += row[i] * own[i]
-                pull, curvature, share = _sums(work, ys[k], own[k], count)
+                    for other in range(rank):
+                        push += row[other] * own[other]
+                peak = scale * peaks[k]
+                pull, curvature, share = _sums(work, ys[k], own[k] * peak * inverse, count)
+                pull, curvature = pull * peak, curvature * peak * (peak * inverse)
+                if not is_poisson:  # whose pull is of both signs, and no hyperbola
+                    pull, push = 0.0, push - pull
                 change = _step(own[k], pull, push, curvature, ridge, share)
                 new = min(max(own[k] + change, form.low), form.high)
                 if new != own[k] and new < math.inf:
                     gained += (pull - push) * (new - own[k])
-                    _move(work, ys[k], new - own[k], count, floor, is_poisson)
+                    _move(work, ys[k], (new - own[k]) * peak * inverse, count, is_poisson)
                     own[k] = new
             first = first if sweep else gained
             if gained <= enough * first:

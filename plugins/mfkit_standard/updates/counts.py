@@ -15,7 +15,6 @@ from mfkit.core import (
     Update,
     check_count,
     check_number,
-    epsilon,
     map_shards,
     split,
 )
@@ -43,11 +42,11 @@ class CoordinateNewton(Update):
 
     Parameters
     ----------
-    sweeps : int, default=4
+    sweeps : int, default=6
         The most passes over an embedding's entries.
-    enough : float, default=0.1
+    enough : float, default=0.03
         An embedding is left once a pass gains less than this share of its first one.
-    warm_up : int, default=8
+    warm_up : int, default=5
         This many iterations are multiplicative, where those apply. From a rough start, exact steps
         would set many entries to zero, and end in a poorer minimum.
 
@@ -66,9 +65,9 @@ class CoordinateNewton(Update):
     True
     """
 
-    sweeps: int = 4
-    enough: float = 0.1
-    warm_up: int = 8
+    sweeps: int = 6
+    enough: float = 0.03
+    warm_up: int = 5
 
     name = "coordinate-newton"
     requires = (Trait.POSITIVE_LOSS,)
@@ -114,21 +113,24 @@ class CoordinateNewton(Update):
         assert form is not None
         gram, cross = counts.quadratic or (np.empty((0, rank, rank)), 0)
         extras = counts.weights, counts.dispersions, counts.offsets, counts.scales
+        peaks = counts.other.max(axis=1).astype(float) + 1e-300
+        embeddings = np.ascontiguousarray(counts.other.T / peaks, np.float32)
+        embeddings *= embeddings > 1e-15  # smaller ones would underflow, which is slow
         arrays: Any = (
             (values.indptr, values.indices, values.data),
             tuple(np.ascontiguousarray(() if each is None else each, x.dtype) for each in extras),
-            np.array(counts.other.T, x.dtype, order="C"),
+            embeddings,
             np.array((counts.rising - cross).T, x.dtype, order="C"),
             np.array(gram.reshape(-1, rank, rank), x.dtype, order="C"),
             out := np.array(x.T, order="C"),
         )
-        options: Any = form._replace(keep=length), self.sweeps, float(self.enough), epsilon(x.dtype)
+        options: Any = form._replace(keep=length), self.sweeps, float(self.enough), peaks
         # Lines differ in cost, so each thread takes the next of many pieces.
-        threads = len(split(length, 100.0 * rank * values.nnz)) - 1
-        cost = values.indptr + 20 * np.arange(length + 1)
-        cuts = np.searchsorted(
-            cost, np.linspace(0, cost[-1], 2 if threads == 1 else 8 * threads)
-        ).tolist()
+        threads = len(split(length, 25.0 * rank * values.nnz)) - 1
+        cuts = [0, length]
+        if threads > 1:
+            cost = values.indptr + 20 * np.arange(length + 1)
+            cuts = np.searchsorted(cost, np.linspace(0, cost[-1], 8 * threads)).tolist()
         pieces = itertools.pairwise(cuts)
         map_shards(
             lambda *_: [_count_kernels.descend(*(*arrays, *options, *x)) for x in pieces],

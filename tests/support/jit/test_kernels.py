@@ -3,13 +3,20 @@
 import os
 import signal
 import sys
+import threading
 
 import numba
 import numpy as np
 import pytest
+import scipy.sparse
 
+import mfkit
 from helpers import run_python
 from mfkit.compiled import inline, kernel
+from mfkit.data import as_data
+from mfkit.data.stores.observed import sample
+from mfkit.support.jit.kernel_cache import KernelCache
+from mfkit.support.notices import Notice
 
 
 @pytest.fixture(autouse=True)
@@ -85,3 +92,39 @@ def test_without_the_compiler_a_vector_kernel_names_the_variable(tmp_path):
             mfkit.solve(mfkit.Factorization([[1, 2], [3, 5]], 1))
     """
     run_python(code, tmp_path, NUMBA_DISABLE_JIT=1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sparse_products_take_any_rank(dtype):
+    random = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((37, 3000), density=0.002, rng=0, dtype=dtype, format="csr")
+    for rank in [*range(1, 100, 3), 200]:
+        left, right = (random.random((n, rank)).astype(dtype) for n in matrix.shape)
+        cross = as_data(matrix, rank).cross(0, right.T.copy())
+        np.testing.assert_allclose(cross.T, matrix @ right, rtol=1e-5)
+        expected = (left @ right.T)[matrix.tocoo().coords]
+        np.testing.assert_allclose(sample(matrix, left, right).data, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_after_one_fit_no_other_rank_size_or_seed_needs_another_kernel(store, monkeypatch):
+    def fit(rank, size):
+        data = np.random.default_rng(rank).poisson(0.5, (size, 70)).astype(float)
+        mfkit.NMF(rank, max_iter=3, tol=0, random_state=size).fit_transform(store(data))
+
+    fit(4, 60)
+    loaded = []
+    monkeypatch.setattr(KernelCache, "load_overload", lambda self, *_: loaded.append(self))
+    for rank, size in [(1, 20), (9, 3000), (30, 100), (55, 900)]:
+        fit(rank, size)
+    assert loaded == []
+
+
+def test_a_long_wait_is_announced_once_and_only_to_someone_who_is_watching(monkeypatch, capsys):
+    notice = Notice("compiling", 0.0)
+    for watching in (False, True, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda watching=watching: watching)
+        with notice.waiting():
+            for timer in (x for x in threading.enumerate() if isinstance(x, threading.Timer)):
+                timer.join()
+    assert capsys.readouterr().err == "compiling\n"
