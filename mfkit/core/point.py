@@ -178,6 +178,10 @@ class Point:
         """
         return key in self._memos[index]
 
+    def _forget(self) -> None:
+        """Let go of the caches. Other points that share them keep theirs."""
+        self._memos = {index: {} for index in self._memos}
+
     def gram(self, index: int) -> Array:
         """Return the Gram matrix ``x @ x.T`` of one block's value x, of shape (rank, rank).
 

@@ -8,9 +8,12 @@ import numpy as np
 
 from mfkit.data.base import Data
 from mfkit.data.build import as_data, in_precision, warn_of_empty_lines
-from mfkit.data.intake.checks import NoDataError
-from mfkit.data.intake.tables import Table
-from mfkit.data.labels import Labels, as_id
+from mfkit.data.dask import cluster
+from mfkit.data.dask.partitioned import PartitionedData
+from mfkit.data.intake.checks import NoDataError, check_dask_layout, is_dask
+from mfkit.data.intake.convert import as_matrix
+from mfkit.data.intake.tables import Table, as_table
+from mfkit.data.labels import NO_LABELS, Labels, as_id
 from mfkit.support.errors import Topic, warn
 
 
@@ -39,6 +42,7 @@ def as_sources(given: Any, rank: int) -> Sources:
         return given
     names = source_names(given)
     given = list(given.values()) if isinstance(given, Mapping) else given
+    given = [_from_future(raw) if cluster.is_future(raw) else raw for raw in given]
     datas = [_as_source(raw, rank, f"source {n!r}") for n, raw in zip(names, given, strict=True)]
     if not any(datas):
         raise ValueError("sources holds no data.")
@@ -56,6 +60,29 @@ def as_sources(given: Any, rank: int) -> Sources:
     return Sources(datas, [(rows, width) for rows, _ in shapes], names)
 
 
+def _from_future(future: Any) -> Table:
+    """Return a table that a worker holds as a Dask array of one chunk, with its columns' labels."""
+    import dask.array as da
+
+    with cluster.at_worker(cluster.home_of(future)):
+        values, (shape, dtype, columns) = (
+            cluster.later(_values, future),
+            cluster.compute([cluster.later(_describe, future)])[0],
+        )
+        (array,) = cluster.compute([da.from_delayed(values, shape, dtype)], persist=True)
+    return Table(array, Labels(None, columns))
+
+
+def _values(given: Any) -> Any:
+    return as_table("a source", given).values
+
+
+def _describe(given: Any) -> tuple[Any, ...]:
+    values, labels = as_table("a source", given)
+    matrix = as_matrix("a source", values, 0)
+    return matrix.shape, matrix.dtype, labels.columns
+
+
 def _shape(raw: Any) -> tuple[int, int]:
     """Return the shape of a source that has no data. An empty list has no rows."""
     raw = raw.values if isinstance(raw, Table) else raw
@@ -68,6 +95,12 @@ def _as_source(raw: Any, rank: int, name: str) -> Data | None:
     try:
         if getattr(raw, "shape", ())[:1] == (0,) or (isinstance(raw, list | tuple) and not raw):
             raise NoDataError
+        values, labels = raw if isinstance(raw, Table) else (raw, NO_LABELS)
+        if is_dask(values) and (home := cluster.home_of(values)):
+            check_dask_layout(name, values)
+            if not (data := PartitionedData(values, rank, name, labels, home=home)).known_share:
+                raise NoDataError
+            return data
         return as_data(raw, rank, name=name)
     except NoDataError:
         warn(f"{name} has no data, so its factors are zero.")

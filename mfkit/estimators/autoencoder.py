@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from mfkit.core import Array, Role, check_count, check_number, for_role
+from mfkit.core.loss import as_loss
 from mfkit.core.run.solve import solve
-from mfkit.data import Data
+from mfkit.data import Data, check_domain
 from mfkit.data.build import map_entries
 from mfkit.data.sources import warn_of_empty_source_lines
 from mfkit.estimators.sources import SourcesEstimator
@@ -52,6 +53,9 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         The number of steps, each on all the data.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the first weights and the dropout.
+    loss : Loss, str or callable, default="squared"
+        Any loss that takes predictions of both signs, such as "huber" or "logistic". Only under
+        the squared loss is the data first divided by its standard deviation.
 
     Attributes
     ----------
@@ -78,6 +82,8 @@ class HeterogeneousAutoencoder(SourcesEstimator):
     ((10, 4), (10, 6))
     """
 
+    loss: Any = "squared"  # for pickles of earlier releases
+
     def __init__(
         self,
         n_hidden: int = 200,
@@ -94,6 +100,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         averaging: str = "gradients",
         max_iter: int = 400,
         random_state: Any = None,
+        loss: Any = "squared",
     ) -> None:
         self.n_hidden = n_hidden
         self.n_layers = n_layers
@@ -108,6 +115,7 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         self.averaging = averaging
         self.max_iter = max_iter
         self.random_state = random_state
+        self.loss = loss
 
     def fit(self, sources: Any, y: Any = None) -> Self:
         """Train the network on several sources.
@@ -137,6 +145,10 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         mean = sum(data.total_sum for data in datas) / count
         square = sum(data.squared_norm for data in datas) / count
         self._scale = math.sqrt(max(square - mean**2, 1e-6 * square)) or 1.0
+        if not self._network.loss.is_squared:
+            self._scale = 1.0
+        for data in datas:
+            check_domain(data, self._network.loss, "a source")
         self._range = min(d.extremes[0] for d in datas), max(d.extremes[1] for d in datas)
         self._encoders = {i: k for k, i in enumerate(i for i, data in enumerate(checked) if data)}
         random = self._seed()
@@ -157,7 +169,13 @@ class HeterogeneousAutoencoder(SourcesEstimator):
         }
         if self.n_hidden % self.n_folds or (self.unique and self.n_folds**2 >= self.n_hidden):
             raise ValueError("n_folds must divide n_hidden, and be less than its square root.")
+        if (loss := as_loss(self.loss)).positive or loss.array_parameters():
+            raise ValueError(
+                f"the decoder is linear and sees lists of entries, so it cannot take {loss!r}. It "
+                "takes a loss of predictions of both signs whose parameters are single numbers."
+            )
         return Architecture(
+            loss=loss,
             **sizes,
             unique=bool(self.unique),
             l2=check_number("l2", self.l2),
@@ -208,4 +226,5 @@ class HeterogeneousAutoencoder(SourcesEstimator):
             The guesses, clipped to the range of the training data.
         """
         shared, unique, decoder, bias = self._apply(self._new_rows(X), source)
-        return np.asarray(np.clip(self._scale * ((shared + unique) @ decoder + bias), *self._range))
+        expected = self._network.loss.expected((shared + unique) @ decoder + bias)
+        return np.asarray(np.clip(self._scale * expected, *self._range))

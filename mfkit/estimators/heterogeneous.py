@@ -180,6 +180,7 @@ class HeterogeneousMF(SourcesEstimator):
         self.row_offsets_ = [offsets for _, offsets in centred]
         residuals = given._replace(datas=[data for data, _ in centred])
         problem = self._problem(residuals, self.n_unique, balance=self.balance)
+        _warn_if_underdetermined(problem)
         factors = self._run(problem).factors
         self.shared_components_, self.unique_components_ = factors[:2]
         self.shared_scores_, self.unique_scores_ = factors[2:]
@@ -320,6 +321,24 @@ class HeterogeneousMF(SourcesEstimator):
         problem = self._problem([data], rank, shared=self.shared_components_)
         new = uninterrupted(solve(problem, seed=0, max_iter=self.max_iter, tol=self.tol)).factors
         return new.shared_scores[0], new.unique_scores[0], new.unique[0]
+
+
+def _warn_if_underdetermined(problem: HeterogeneousFactorization) -> None:
+    """Warn if most rows can be fitted exactly by their scores alone, whatever the components."""
+    if any(block.regularizer.terms for block in problem.blocks):
+        return
+    spare = np.concatenate(
+        [
+            source.fit.data.known_counts(0) - problem.shared_rank - source.unique_rank
+            for source in problem.sources.values()
+        ]
+    )
+    if np.mean(spare <= 0) > 0.5:
+        warn(
+            f"{np.mean(spare <= 0):.0%} of the rows have no more known entries than components, so "
+            "the data does not determine the split into shared and unique parts. Pass l2, or lower "
+            "n_unique."
+        )
 
 
 def _strips(rows: Array) -> list[Array]:

@@ -53,8 +53,8 @@ class SymmetricNMF(ClusterMixin, Estimator):
         How links are weighted. With "votes", a link's weight falls to zero at the next neighbour,
         and is weak if only one of its two samples chose it. Large clusters then get more than
         `n_neighbors` neighbours, up to ten. "self-tuning" takes ``exp(−d²/σᵢσⱼ)``, where σ is a
-        sample's distance to its 7th neighbour. "auto" is "votes" if `n_neighbors` is left at 5,
-        and otherwise "self-tuning", which keeps to the number that you give.
+        sample's distance to its 7th neighbour. Name one of the two whenever you set
+        `n_neighbors`: "auto" is "votes" at 5 and "self-tuning" at any other value.
     regularizer : Regularizer or str, default=None
         A further penalty or constraint on U, beside nonnegativity.
 
@@ -68,6 +68,8 @@ class SymmetricNMF(ClusterMixin, Estimator):
         U itself.
     affinity_matrix_ : ndarray or sparse array of shape (n_samples, n_samples)
         The matrix that was factorized.
+    graph_ : {"votes", "self-tuning", "precomputed"}
+        The kind of graph that it is.
     n_iter_ : int
         The number of iterations that ran.
     result_ : Result
@@ -147,9 +149,13 @@ class SymmetricNMF(ClusterMixin, Estimator):
         given = self._fitted_data(X, rank, nonnegative=precomputed)
         if rank > given.shape[0]:
             raise ValueError(f"n_clusters={rank} exceeds n_samples={given.shape[0]}.")
+        usual = "votes" if fewest == _USUAL_NEIGHBORS else "self-tuning"
+        self.graph_ = (
+            self.affinity if precomputed else usual if self.graph == "auto" else self.graph
+        )
         if precomputed:
             graph = as_affinity(given, "X").matrix
-        elif self.graph == "votes" or (self.graph == "auto" and fewest == _USUAL_NEIGHBORS):
+        elif self.graph_ == "votes":
             graph = _graph_of_votes(given.matrix, rank, fewest)
         else:
             graph = neighbor_graph(given, self.n_neighbors, self_tuning=True)
@@ -213,5 +219,6 @@ def _warn_of_parts(graph: Any, n_clusters: int) -> None:
     if parts > n_clusters:
         warn(
             f"the graph has {parts} connected parts, more than the {n_clusters} clusters, so some "
-            "parts get an arbitrary label. Raise n_neighbors or n_clusters."
+            "parts get an arbitrary label. Raise n_neighbors or n_clusters. To keep the kind of "
+            "graph at another n_neighbors, name it, as in graph='votes'."
         )

@@ -98,19 +98,16 @@ class EntrywiseFit(Fit):
         known = self.loss.slope_at_zero == 1 or hasattr(self.loss, "dispersion")
         return jobs.has_count_kernels(self.loss) and known and self.data.local
 
-    @cached_property
-    def _counts(self) -> list[tuple[Any, ...]]:
-        """For each side: the nonzero counts, in CSR, with their weights and dispersions."""
-        matrix, weights, sides = self.data.matrix, self.data.as_given()[1], []
-        matrix = matrix if scipy.sparse.issparse(matrix) else scipy.sparse.csr_array(matrix)
-        for side in (0, 1):
-            values = getattr(self.data, "transposed", None) if side else matrix
-            values = matrix.T.tocsr() if values is None else values
-            arrays = weights, getattr(self.loss, "dispersion", None)
-            sides.append(
-                (values, *(None if x is None else _at_entries(x, values, side) for x in arrays))
-            )
-        return sides
+    def _counts(self, side: int) -> tuple[Any, ...]:
+        """Return one side's nonzero counts, in CSR, with their weights and dispersions."""
+        if (key := f"_counts_{side}") not in vars(self):
+            values = getattr(self.data, "transposed", None) if side else None
+            if values is None:
+                values = scipy.sparse.csr_array(self.data.matrix.T if side else self.data.matrix)
+            arrays = self.data.as_given()[1], getattr(self.loss, "dispersion", None)
+            at_entries = (None if x is None else _at_entries(x, values, side) for x in arrays)
+            vars(self)[key] = values, *at_entries
+        return tuple(vars(self)[key])
 
     @cached_property
     def _fewest_known(self) -> list[int]:
@@ -223,7 +220,7 @@ class EntrywiseModel(Model):
         fit = self.fit
         if not fit.is_of_counts:
             return None
-        values, weights, dispersions = fit._counts[self.side]
+        values, weights, dispersions = fit._counts(self.side)
         if fit.slope:
             rising = np.broadcast_to(self._linear, x.shape)
         elif dispersions is None:

@@ -13,15 +13,15 @@ from mfkit.losses import Squared
 
 
 class OperatorFit(Fit):
-    """The loss ``½‖operator(product) − measurements‖²``, for a square product of two blocks.
+    """The loss ``½‖operator(product) − measurements‖²``, for a product of two blocks.
 
     The operator's rows must be orthonormal. The loss then equals ``½‖P(product) − data‖²``, where P
     projects on those rows, and `data` is the adjoint applied to the measurements. This fit forms
-    the whole n × n product.
+    the whole product.
 
     Parameters
     ----------
-    operator : scipy.sparse.linalg.LinearOperator or matrix of shape (count, n²)
+    operator : scipy.sparse.linalg.LinearOperator or matrix of shape (count, m·n)
         The linear map, which takes the product flattened row by row. It needs an adjoint.
     measurements : array-like of shape (count,)
         The measured values.
@@ -30,6 +30,8 @@ class OperatorFit(Fit):
     even : bool, default=False
         Whether to take the mean of the loss at the product and at its transpose, so that the two
         blocks play the same part.
+    shape : (int, int), default=None
+        The product's shape. None means that it is square.
 
     Examples
     --------
@@ -42,16 +44,28 @@ class OperatorFit(Fit):
     2.0
     """
 
-    def __init__(self, operator: Any, measurements: Any, rank: int, *, even: bool = False) -> None:
+    def __init__(
+        self,
+        operator: Any,
+        measurements: Any,
+        rank: int,
+        *,
+        even: bool = False,
+        shape: tuple[int, int] | None = None,
+    ) -> None:
         self.operator, self.even = _checked(operator), even
-        count, size = self.operator.shape[0], math.isqrt(self.operator.shape[1])
+        count, entries = self.operator.shape
+        sizes = shape or (math.isqrt(entries),) * 2
+        if len(sizes) != 2 or math.prod(sizes) != entries:
+            product = f"a product of shape {shape}" if shape else "a square product"
+            raise ValueError(f"operator takes {entries} entries, which are not those of {product}.")
         if np.shape(measurements) != (count,):
             raise ValueError(
                 f"with this operator, data must be a vector of {count} measurements, "
                 f"but its shape is {np.shape(measurements)}."
             )
         self.measurements = as_dense("data", np.reshape(measurements, (1, -1)), np.dtype(float))[0]
-        target = np.reshape(self.operator.rmatvec(self.measurements), (size, size))
+        target = np.reshape(self.operator.rmatvec(self.measurements), sizes)
         super().__init__(as_data(target.astype(float), rank), Squared())
 
     def residual(self, product: Array, *, linear: bool = False) -> tuple[float, Array]:
@@ -146,11 +160,8 @@ def _checked(given: Any) -> Any:
     except (TypeError, ValueError):
         raise TypeError(f"operator must be a SciPy LinearOperator, not {given!r}.") from None
     count, entries = operator.shape
-    if math.isqrt(entries) ** 2 != entries or np.dtype(operator.dtype).kind == "c":
-        raise ValueError(
-            f"operator must be real and take the n² entries of a square matrix, but it is "
-            f"{operator.dtype} and takes {entries}."
-        )
+    if np.dtype(operator.dtype).kind == "c":
+        raise ValueError(f"operator must be real, but it is {operator.dtype}.")
     random = np.random.default_rng(0)
     for _ in range(3):
         x, y = random.standard_normal(entries), random.standard_normal(count)

@@ -1,5 +1,7 @@
 """A fit whose block models are least squares against a slack."""
 
+import numpy as np
+
 from mfkit.core import Array, Evaluation, Model, Point, QuadraticModel, UnsupportedError
 from mfkit.fits.base import Fit
 from mfkit.support.locks import cached_property
@@ -60,7 +62,12 @@ class SlackFit(Fit):
 
     def _model(self, point: Point, index: int) -> Model:
         cross = self.exact.slack_cross(self.anchor, point, index, self._curvature)
-        return QuadraticModel(self._curvature * point.gram(1 - index), cross)
+        gram = self._curvature * point.gram(1 - index)
+        if self._curvature < 0:  # add the least proximal term under which the model is convex
+            weight = -np.linalg.eigvalsh(gram)[0]
+            gram = gram + weight * np.eye(len(gram), dtype=gram.dtype)
+            cross = cross + weight * self.anchor[index]
+        return QuadraticModel(gram, cross)
 
     def _measure(self, point: Point) -> Evaluation:
         return self.exact.measure(point)

@@ -6,7 +6,7 @@ from typing import Any
 from mfkit.core import Loss, Regularizer, check_count
 from mfkit.core.loss import as_loss
 from mfkit.data import as_data
-from mfkit.fits import fit_for
+from mfkit.fits import OperatorFit, fit_for
 from mfkit.problems.two_factor import TwoFactorProblem
 
 
@@ -40,6 +40,11 @@ class Factorization(TwoFactorProblem):
         Known components, such as ``{"right": Y0}``. Y0 of shape (k, n), or X0 of shape (m, k),
         gives the first k components; a dict ``{index: vector}`` gives any. Regularizers apply
         to the other components.
+    operator : scipy.sparse.linalg.LinearOperator of shape (q, m·n), default=None
+        A linear map with orthonormal rows, which takes the product flattened row by row. `data` is
+        then a vector of q measurements, under the squared loss. The whole product is formed.
+    shape : (int, int), default=None
+        The product's shape (m, n), for an `operator`. None means that it is square.
 
     Examples
     --------
@@ -62,11 +67,22 @@ class Factorization(TwoFactorProblem):
         loss: Loss | str | Callable[[Any, Any], Any] = "squared",
         weights: Any = None,
         fixed: Mapping[str, Any] | None = None,
+        operator: Any = None,
+        shape: tuple[int, int] | None = None,
     ) -> None:
         rank = check_count("rank", rank)
-        fit = fit_for(as_data(data, rank, weights), as_loss(loss))
+        if operator is None and shape is None:
+            fit = fit_for(as_data(data, rank, weights), as_loss(loss))
+        elif operator is not None and weights is None and as_loss(loss).is_squared:
+            fit = OperatorFit(operator, data, rank, shape=shape)
+        else:
+            raise ValueError(
+                "shape needs an operator, and that takes no weights and no other loss."
+            )
         super().__init__(fit, rank, (left, right), fixed)
 
     def _arguments(self) -> dict[str, Any] | None:
         common = self._common_arguments()
+        if common and isinstance(fit := self.fit, OperatorFit):
+            common |= {"data": fit.measurements, "operator": fit.operator, "shape": fit.data.shape}
         return common and common | {"loss": self.fit.loss}

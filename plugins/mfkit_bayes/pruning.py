@@ -29,7 +29,7 @@ def pruned(view: Evidence, point: Point) -> Point:
         gain = sum(lengths[index] * ratios[index] for index in first)
         cost = sum(lengths[index] * np.log1p(ratios[index]) for index in lengths)
         is_on = np.any([ratios[index] > 0.01 for index in first], axis=0)
-        worth = np.divide(gain, cost, out=np.full(len(gain), np.inf), where=is_on)
+        worth = np.divide(gain, cost, out=np.full(len(is_on), np.inf), where=is_on)
         # That holds the noise fixed, which favours a component. So the weakest is tried too.
         off = worth < 1 if worth.min() < 1 else worth == min(worth.min(), _SAFE)
         for index in lengths if off.any() else ():

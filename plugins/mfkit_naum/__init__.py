@@ -1,5 +1,6 @@
 """The nonmonotone alternating updating methods A-NAUM and M-NAUM, and their line searches."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -45,8 +46,8 @@ def a_naum(
     Parameters
     ----------
     alpha : float, default=0.6
-        The paper's α, which is positive. Below 1, steps overshoot, and the line search rejects
-        those that go too far.
+        The paper's α, any number but 0. Below 1, steps overshoot, and the line search rejects
+        those that go too far. Below 0, each search starts from ``|α|·‖Y‖²`` more.
     left : {"auto", "proximal", "prox-linear", "hierarchical"}, default="auto"
         The update of the first block: an exact solve, one `ProxLinear` step, or one sweep of HALS.
         "auto" is "hierarchical" where the regularizer allows it, and otherwise "prox-linear".
@@ -88,8 +89,8 @@ def m_naum(
     Parameters
     ----------
     alpha : float, default=0.6
-        The paper's α, which is positive. Below 1, steps overshoot, and the line search rejects
-        those that go too far.
+        The paper's α, any number but 0. Below 1, steps overshoot, and the line search rejects
+        those that go too far. Below 0, each search starts from ``|α|·‖Y‖²`` more.
     left : {"auto", "proximal", "prox-linear", "hierarchical"}, default="auto"
         The update of the first block: an exact solve, one `ProxLinear` step, or one sweep of HALS.
         "auto" is "hierarchical" where the regularizer allows it, and otherwise "prox-linear".
@@ -151,7 +152,9 @@ def _safe_weight(alpha: float) -> float:
 
     That is (α + 2γρ)/α, with the paper's γ and ρ (equations 4.1 and 4.2) written in terms of α.
     """
-    if check_number("alpha", alpha, ends="()") >= 1:
+    if check_number("alpha", alpha, -math.inf, ends="()") <= 0:
+        return math.inf  # the model's curvature no longer tells ‖Y‖², so the search has no cap
+    if alpha >= 1:
         return 1.0
     gamma, rho = alpha**2 / (1 - alpha), max(1, (1 - 1 / alpha) ** 2)
     return 1 + 2 * gamma * rho / alpha

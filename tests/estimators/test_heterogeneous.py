@@ -175,3 +175,26 @@ def test_a_new_source_with_no_data_gets_zeros_of_the_models_precision():
         new = model.transform(np.full((3, 15), np.nan, np.float32), n_unique=1)
     assert [(x.dtype, x.any()) for x in new] == [(np.float32, False)] * 4
     assert new.unique_components.shape == (1, 15)
+
+
+def test_a_split_that_the_data_does_not_determine_is_pointed_out():
+    sources = planted_sources(missing=0.6, noise=0.1)[0]
+    with pytest.warns(mfkit.FitWarning, match="does not determine the split.*l2"):
+        mfkit.HeterogeneousMF(2, 4, max_iter=2, tol=0).fit(sources)
+    mfkit.HeterogeneousMF(2, 4, l2=0.1, max_iter=2, tol=0).fit(sources)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_autoencoder_minimises_the_loss_that_it_is_given(listed):
+    signs = np.array(planted_sources()[0][:2]) > 0
+    sources = [
+        mfkit.Observed(scipy.sparse.csr_array(x + 1e-9 * ~x)) if listed else x for x in signs
+    ]
+    options = {"l2": 0, "unique_l2": 0, "sparsity": 0, "dropout": 0, "learning_rate": 0.05}
+    model = mfkit.HeterogeneousAutoencoder(
+        16, 1, loss="logistic", max_iter=60, random_state=0, **options
+    )
+    chances = np.array([model.fit(sources).predict(x, i) for i, x in enumerate(sources)])
+    entropy = -np.log(np.where(signs, chances, 1 - chances)).sum()
+    assert model.result_.objective == pytest.approx(entropy, rel=1e-3)
+    assert np.mean((chances > 0.5) == signs) > 0.9

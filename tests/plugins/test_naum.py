@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import mfkit
 from helpers import assert_descends, assert_same_factors, iterates, nmf, planted
 from mfkit import Alternating, NonNegative, SymmetricFactorization
 from mfkit_naum import AverageNonmonotone
+from mfkit_standard import Slack
 
 M = planted(14, 14, 4, noise=0.1)
 M = M @ M.T + 0.05 * np.random.default_rng(0).random((14, 14))
@@ -118,3 +120,34 @@ def test_a_line_search_tames_an_update_that_would_diverge(search):
     assert tame.relative_error < 0.04 < wild.relative_error
     if search == "backtracking":
         assert_descends(tame.history.objective)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_negative_alpha_reaches_the_same_minimum(scheme):
+    problem, start = (
+        mfkit.Factorization(M, 1, left="nonnegative", right="nonnegative"),
+        (START[0][:, :1], START[1].T[:1]),
+    )
+    solver = mfkit.get("solvers", "a-naum")(-0.5, left=scheme, right=scheme)
+    result = mfkit.solve(problem, solver, init=start, tol=1e-10)
+    assert result.objective == pytest.approx(np.sum(np.linalg.svd(M)[1][1:] ** 2) / 2, rel=1e-6)
+
+
+def test_a_step_under_a_negative_alpha_is_that_of_equation_u3a():
+    x, y = START
+    z = x @ y.T + (M - x @ y.T) / -0.5
+    problem = mfkit.Factorization(M, 3, left="nonnegative", right="nonnegative")
+    (step,) = iterates(problem, Slack(mfkit.Alternating("hals"), alpha=-0.5), 1, init=(x, y.T))
+    expected = naive_update("hierarchical", x, y, z, -0.5, 0, 0.5 * np.linalg.norm(y, 2) ** 2)
+    np.testing.assert_allclose(step.left, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["auto", "a-naum"])
+def test_a_rectangular_matrix_is_recovered_from_linear_measurements(solver):
+    truth = planted(12, 7, 2, noise=0)
+    operator = np.linalg.qr(np.random.default_rng(0).standard_normal((84, 65)))[0].T
+    problem = mfkit.Factorization(operator @ truth.ravel(), 2, operator=operator, shape=(12, 7))
+    result = mfkit.solve(pickle.loads(pickle.dumps(problem)), solver, seed=0, max_iter=5000)
+    np.testing.assert_allclose(result.predict(problem), truth, atol=1e-5)
+    with pytest.raises(mfkit.core.UnsupportedError, match="operator"):
+        mfkit.bootstrap(problem, result)

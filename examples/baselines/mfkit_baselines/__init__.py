@@ -2,7 +2,7 @@
 
 import mfkit
 
-from . import co_hals, heterogeneous, symmetric
+from . import co_hals, general, heterogeneous, symmetric
 
 
 def register() -> None:
@@ -10,6 +10,6 @@ def register() -> None:
 
     Calling it again does nothing.
     """
-    for plugin in (co_hals, heterogeneous, symmetric):
+    for plugin in (co_hals, general, heterogeneous, symmetric):
         if not set(plugin.mfkit_solvers()) <= set(mfkit.available("solvers")):
             mfkit.register(plugin)

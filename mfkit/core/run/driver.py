@@ -77,6 +77,7 @@ class Run:
             )
         self.best = (start, first)
         self.state: Any = None
+        self._description = ""
         #: The seconds that callbacks have taken, which the history leaves out.
         self._excluded = 0.0
         #: Whether some part has been seen to write to the point that it was given.
@@ -106,6 +107,7 @@ class Run:
                 f"{self.solver!r} never got below the start's objective, so the result is the "
                 "start. Its steps may be too long."
             )
+        self._description, self.state = self._described(), None  # whose memory the result needs
         return self.result(status)
 
     def result(self, status: Status) -> Result:
@@ -119,14 +121,15 @@ class Run:
             n_iter=len(self.records) - 1,
             status=status,
             stationarity=self._stationarity if was_checked else math.nan,
-            solver=self.solver.describe(self.state)
-            if self.state is not None
-            else repr(self.solver),
+            solver=self._description or self._described(),
             labels=self.problem.factor_labels(),
             history=History(*map(np.array, zip(*self.records, strict=True))),
         )
         finished: Result = self.problem.finish(result, self.start, point)
         return finished
+
+    def _described(self) -> str:
+        return repr(self.solver) if self.state is None else self.solver.describe(self.state)
 
     def _iterate(
         self, budget: Budget, tol: float, callbacks: list[Callable[[State], object]]
@@ -145,6 +148,8 @@ class Run:
             clock = time.perf_counter()
             record = (now.objective, now.relative_error, clock - self.began - self._excluded)
             self.records.append(record)
+            if n_iter == 1:  # the start is kept to the end, and its caches are as large as it is
+                self.start._forget()
             if now.objective <= self.best[1].objective:
                 self.best = (kept, now)
             if any(callback(State(n_iter, *record, self, kept)) for callback in callbacks):

@@ -85,3 +85,27 @@ def compute(tasks: list[Any], *, persist: bool = False) -> list[Any]:
     # data, it lets Dask rerun a task after losing a worker.
     with ignoring_warnings_of("distributed.client"), nullcontext() if persist else waiting():
         return list((dask.persist if persist else dask.compute)(*tasks, optimize_graph=False))
+
+
+def is_future(given: Any) -> bool:
+    """Say whether `given` is a Dask future."""
+    return isinstance(given, getattr(sys.modules.get("distributed"), "Future", ()))
+
+
+def at_worker(worker: str | None) -> Any:
+    """Return the context in which new tasks may run only on `worker`, if that is not None."""
+    import dask
+
+    return dask.annotate(workers=worker, allow_other_workers=False) if worker else nullcontext()
+
+
+def home_of(held: Any) -> str | None:
+    """Return the worker that holds a future, or all chunks of a persisted array, if one does."""
+    if not client():
+        return None
+    from distributed import futures_of, wait
+
+    with waiting():
+        wait(futures := futures_of(held))
+    holders = [set(each) for each in client().who_has(futures).values()] if futures else [set()]
+    return min(set.intersection(*holders), default=None)

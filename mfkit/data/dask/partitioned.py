@@ -46,17 +46,27 @@ class PartitionedData(Migrated, Data):
 
     local = False
     _weights: Any = None
+    #: The worker that the data must not leave, for a source that lives there.
+    home: str | None = None
     #: Set in a view of the data: selects the entries of each chunk that `map_strips` visits.
     _part: Callable[[Data], Data] | None = None
 
     def __init__(
-        self, values: Any, rank: int, name: str, labels: Labels = NO_LABELS, weights: Any = None
+        self,
+        values: Any,
+        rank: int,
+        name: str,
+        labels: Labels = NO_LABELS,
+        weights: Any = None,
+        home: str | None = None,
     ) -> None:
         self.shape, self._weights, self._name, self.labels = values.shape, weights, name, labels
         self.dtype = precision(values.sparse if isinstance(values, Observed) else values)
         check_factors_fit(values, rank, self.dtype)
         self._strips = grid.strips_of(values if is_dask(values) else weights_array(weights))
-        self._blocks = grid.cut(values, self._strips)
+        self.home = home
+        with cluster.at_worker(home):
+            self._blocks = grid.cut(values, self._strips)
         self.matrix = values if is_dask(values) else self._as_array(self._blocks, self.dtype)
         self._weight_blocks = {} if weights is None else grid.cut(weights, self._strips)
         checks = [self._task_on_chunk(chunks.summarize, place) for place in self._blocks]
@@ -84,7 +94,8 @@ class PartitionedData(Migrated, Data):
         """Return the task that calls `function` on the user's chunk at `place`, and its weights."""
         weights = [] if self._weights is None else [self._weight_blocks[place]]
         layout = {"shape": self._shape_at(place), "dtype": self.dtype}
-        return cluster.later(function, self._blocks[place], *weights, **layout, **more)
+        with cluster.at_worker(self.home):
+            return cluster.later(function, self._blocks[place], *weights, **layout, **more)
 
     def _shape_at(self, place: tuple[int, ...]) -> tuple[int, ...]:
         strips = (self._strips[side][index] for side, index in enumerate(place))
@@ -125,7 +136,8 @@ class PartitionedData(Migrated, Data):
     def whole(self) -> Any:
         """Return the task that joins all chunks into one local `Data`, wherever it runs."""
         options = {"columns": len(self._strips[1]), "weighted": self._weights is not None}
-        return cluster.later(chunks.joined, *self._loading_tasks().values(), **options)
+        with cluster.at_worker(self.home):
+            return cluster.later(chunks.joined, *self._loading_tasks().values(), **options)
 
     def gathered(self) -> Data:
         data: Data = cluster.compute([self.whole()])[0]
@@ -142,7 +154,8 @@ class PartitionedData(Migrated, Data):
             fits = client and sum(s.size for s in self._summaries.values()) <= _memory_for_chunks(
                 client
             )
-            self._placed[key] = _load_in_groups(client, self._loading_tasks()) if fits else []
+            tasks = self._loading_tasks()
+            self._placed[key] = _load_in_groups(client, tasks, not self.home) if fits else []
         return self._placed[key]
 
     def _pass(
@@ -165,7 +178,8 @@ class PartitionedData(Migrated, Data):
                 plan, tasks = plans(list), []
                 for worker, held in groups:
                     sent = cluster.scatter(collections.deque(plan[at] for at in held), worker)
-                    tasks.append(cluster.later(chunks.run_all, sent, *held.values(), work=work))
+                    with cluster.at_worker(self.home):
+                        tasks.append(cluster.later(chunks.run_all, sent, *held.values(), work=work))
                 return _add_up_tasks(tasks)
         except (CancelledError, OSError):
             # A worker died, and the factors scattered to it are lost. Redo this pass with the
@@ -202,7 +216,7 @@ class PartitionedData(Migrated, Data):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_placed": {}}  # futures mean nothing to another client
+        return vars(self) | {"_placed": {}, "home": None}  # futures mean nothing to another client
 
     def known_counts(self, side: int) -> Array:
         counts = np.zeros(self.shape[side], int)
@@ -284,7 +298,7 @@ def _memory_for_chunks(client: Any) -> float:
     return _RESIDENT_SHARE * sum(limit or math.inf for limit in limits)
 
 
-def _load_in_groups(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[_Group]:
+def _load_in_groups(client: Any, tasks: dict[tuple[int, ...], Any], may_move: bool) -> list[_Group]:
     """Load the chunks on the workers, and form one group for each thread of each worker.
 
     A pass then has one task for each thread. So no task waits in a queue, where Dask might hand it
@@ -305,7 +319,10 @@ def _load_in_groups(client: Any, tasks: dict[tuple[int, ...], Any]) -> list[_Gro
 
     # A pass lasts as long as its slowest worker, so even out the groups. Dask moves a reassigned
     # chunk to its new worker once.
-    while load(most := max(by_worker, key=load)) > load(least := min(by_worker, key=load)) + 1:
+    while (
+        may_move
+        and load(most := max(by_worker, key=load)) > load(least := min(by_worker, key=load)) + 1
+    ):
         by_worker[least].append(by_worker[most].pop())
     return [
         (worker, dict(held[first :: threads.get(worker, 1)]))

@@ -1,4 +1,6 @@
-"""Kernels for a CSR matrix: products with padded embeddings, and copies to dense tiles."""
+"""Kernels for a CSR matrix: products with padded embeddings, dense tiles, and transposition."""
+
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ _TILE = 32
 
 
 @inline
-def _write_columns(rows: Array, top: int, count: int, out: Array, left: int) -> None:
+def _write_columns(rows: Array, top: Any, count: int, out: Array, left: int) -> None:
     """Copy `count` rows from `top` on to the columns of `out` from `left` on, without padding."""
     squares, whole = len(out) // 4 * 4, count // 4 * 4
     for k in range(0, squares, 4):
@@ -78,3 +80,30 @@ def scatter(indptr: Array, indices: Array, entries: Array, top: int, left: int, 
             if indices[j] - left >= out.shape[1]:
                 break
             out[i, indices[j] - left] = entries[j]
+
+
+@kernel
+def count_columns(indices: Array, counts: Array) -> None:
+    """Count how often each column occurs among `indices`."""
+    for column in indices:
+        counts[np.uintp(column)] += 1
+
+
+@kernel
+def move_to_columns(
+    indptr: Array,
+    indices: Array,
+    entries: Array,
+    new_entries: Array,
+    new_indices: Array,
+    places: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Write rows `start` to `stop` into the transpose, each entry at its column's next place."""
+    for row in range(start, stop):
+        for j in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+            column = np.uintp(indices[j])
+            place = np.uintp(places[column])
+            new_entries[place], new_indices[place] = entries[j], row
+            places[column] += 1

@@ -4,6 +4,7 @@ import bisect
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mfkit.data.base import Data
 from mfkit.data.kernels import _sparse_kernels as _kernels
@@ -14,6 +15,8 @@ from mfkit.support.threads import map_shards, shard_count
 
 # For each component, a stored entry or a row takes about as long as this many BLAS operations.
 _COST = 8
+# A transposition costs about as much as a product at this rank.
+_TRANSPOSE_COST = 12
 
 
 class CompressedData(Data):
@@ -22,7 +25,7 @@ class CompressedData(Data):
     @cached_property
     def transposed(self) -> Any:
         """The transpose of `matrix`, in CSR."""
-        return self.matrix.T.tocsr()
+        return transposed(self.matrix)
 
     def cross(self, side: int, other: Array) -> Array:
         matrix, rank = self.transposed if side else self.matrix, len(other)
@@ -36,6 +39,24 @@ class CompressedData(Data):
         arrays = self.matrix.indptr, self.matrix.indices, self.matrix.data
         _kernels.scatter(*arrays, rows.start, columns.start, patch)
         return patch
+
+
+def transposed(matrix: Any) -> Any:
+    """Return the transpose of a CSR array, in CSR. Unlike SciPy, this uses all threads."""
+    edges = row_shards(matrix, _TRANSPOSE_COST)
+    # This is a counting sort by column, in which each shard fills its own places.
+    indptr, indices, number = matrix.indptr, matrix.indices, {a: i for i, a in enumerate(edges)}
+    places = np.zeros((len(edges) - 1, matrix.shape[1]), indptr.dtype)
+    map_shards(
+        lambda a, b: _kernels.count_columns(indices[indptr[a] : indptr[b]], places[number[a]]),
+        edges,
+    )
+    new = np.empty(matrix.nnz, matrix.dtype), np.empty(matrix.nnz, indices.dtype)
+    starts = np.append(0, places.sum(axis=0).cumsum()).astype(indptr.dtype)
+    places[:] = starts[:-1] + places.cumsum(axis=0) - places
+    arrays = indptr, indices, matrix.data, *new
+    map_shards(lambda a, b: _kernels.move_to_columns(*arrays, places[number[a]], a, b), edges)
+    return scipy.sparse.csr_array((*new, starts), matrix.shape[::-1])
 
 
 def row_shards(matrix: Any, rank: int) -> list[int]:

@@ -9,7 +9,7 @@ from autograd.extend import defvjp, primitive
 from autograd.tracer import getval
 
 from mfkit.compiled import kernel
-from mfkit.core import Array, inner
+from mfkit.core import Array, Loss
 from mfkit.data import Data
 
 #: A layer's parameters: weights (rows, hidden), the positions of both, and a bias (1, outputs).
@@ -87,20 +87,20 @@ def _times_data(weights: Array, matrix: Any) -> Array:
 
 
 @primitive
-def _half_square(codes: Array, weights: Array, bias: Array, residual: Any, total: float) -> Any:
-    """Return ``total / 2``, where `total` is ‖residual‖² and the residual is already known.
+def _known_loss(codes: Array, weights: Array, bias: Array, residual: Any, total: float) -> Any:
+    """Return the loss `total`, whose derivative by the predictions, `residual`, is known too.
 
     The residual is ``codes @ weights.T + bias − data`` at the known entries. Those three arguments
     are here so that autograd can pass gradients to them.
     """
-    return codes.dtype.type(total / 2)
+    return codes.dtype.type(total)
 
 
 defvjp(_gated, _gated_gradient(0), _gated_gradient(1))
 defvjp(_sigmoid, lambda out, x: lambda g: g * out * (1 - out))
 defvjp(_times_data, lambda out, weights, matrix: lambda g: matrix.T @ g)
 defvjp(
-    _half_square,
+    _known_loss,
     lambda out, codes, weights, bias, residual, total: lambda g: (g * residual) @ weights,
     lambda out, codes, weights, bias, residual, total: lambda g: (g * residual).T @ codes,
     lambda out, codes, weights, bias, residual, total: lambda g: g * residual.sum(axis=0)[None],
@@ -175,18 +175,24 @@ def source_loss(
     data: Data,
     folds: int,
     errors: list[float],
+    loss: Loss,
 ) -> Any:
     """Return the reconstruction loss of one source, and append its squared error to `errors`."""
     common, own = embed(shared, unique, inputs, folds)
     traced = common + own, shared[-2], shared[-1]
     codes, weights, bias = map(getval, traced)
+    known: Any
     if data.lists_entries:
         from mfkit.data.stores.observed import sample
 
         residual = sample(data.matrix, codes, weights)
-        entries = residual.data
-        entries += bias[0, residual.indices] - data.matrix.data
+        known, observed = slice(None), data.matrix.data
+        entries, predicted = residual.data, residual.data + bias[0, residual.indices]
     else:
-        residual = entries = np.nan_to_num(codes @ weights.T + bias - data.with_gaps(), copy=False)
-    errors.append(inner(entries, entries))
-    return _half_square(*traced, residual, errors[-1])
+        table = data.with_gaps()
+        known, residual = ~np.isnan(table), np.zeros(table.shape, codes.dtype)
+        entries, observed, predicted = residual, table[known], (codes @ weights.T + bias)[known]
+    entries[known] = loss.derivative(observed, predicted)
+    cost, error = loss.totals(observed, predicted, None)
+    errors.append(error)
+    return _known_loss(*traced, residual, cost)

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfkit.core import Array, Block, Evaluation, Point, Problem, Trait, map_shards
+from mfkit.core import Array, Block, Evaluation, Loss, Point, Problem, Trait, map_shards
 from mfkit.data import Data, as_dense, check_memory
 from mfkit.data.entries import stored
+from mfkit.losses import Squared
 from mfkit.support.derivatives import TRACING
 from mfkit.support.threads import shard_count
 
 # Each unit has a position with this many coordinates. Only near units are connected.
 _POSITION_SIZE = 5
+_SQUARED = Squared()
 
 
 class Parameters(NamedTuple):
@@ -39,6 +41,7 @@ class Architecture:
     unique_l2: float
     sparsity: float
     dropout: float = 0.0
+    loss: Loss = _SQUARED
 
     def encoder_shapes(self, n_features: int) -> list[tuple[int, int]]:
         """Return the shapes of one encoder's parameters."""
@@ -211,7 +214,7 @@ class Autoencoding(Problem):
             # A free bias would give each source a whole row of offsets to overfit.
             penalty = penalty + net.unique_l2 / 2 * sum((bias * bias).sum() for bias in own[1::2])
             return penalty + _network.source_loss(
-                arguments[0], own, inputs[i], self.sources[i], net.n_folds, errors[i]
+                arguments[0], own, inputs[i], self.sources[i], net.n_folds, errors[i], net.loss
             )
 
         def differentiate(i: int) -> Any:

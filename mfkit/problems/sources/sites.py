@@ -140,6 +140,18 @@ class WorkerSites(Sites):
         super().__init__(sources)
         self._placed: dict[Any, list[tuple[range, Any]]] = {}
 
+    @property
+    def _homes(self) -> list[str | None]:
+        """For each source, the worker that it must not leave, if there is one."""
+        return [getattr(source.fit.data, "home", None) for source in self.sources]
+
+    def _beside(
+        self, members: Sequence[int], build: Callable[..., Any], *given: Any, **more: Any
+    ) -> Any:
+        """Build a task that runs at the home of a group's sources, if they have one."""
+        with cluster.at_worker(getattr(self.sources[members[0]].fit.data, "home", None)):
+            return build(*given, **more)
+
     def _groups(self) -> list[tuple[range, Any]]:
         """Return the positions of each group's sources, and the task that holds that group."""
         import dask
@@ -153,9 +165,14 @@ class WorkerSites(Sites):
                 return self._placed[key]
             cluster.wake()
             workers = [name for name, threads in client.nthreads().items() for _ in range(threads)]
-            members, tasks = [], []
-            for first, worker in enumerate(workers[:count] or [None]):
-                members.append(range(first, count, len(workers) or 1))
+            members, tasks = list[Any](), []
+            for home in filter(None, dict.fromkeys(self._homes)):
+                members.append([i for i in range(count) if self._homes[i] == home])
+                with cluster.at_worker(home):
+                    tasks.append(self._task(members[-1]))
+            free = [i for i in range(count) if not self._homes[i]]
+            for first, worker in enumerate((workers or [None])[: len(free)]):
+                members.append(free[first :: len(workers) or 1])
                 with dask.annotate(workers=worker, allow_other_workers=bool(worker)):
                     tasks.append(self._task(members[-1]))
             self._placed[key] = list(
@@ -175,7 +192,10 @@ class WorkerSites(Sites):
 
         def send() -> _Held:
             locals_ = _locals(point)
-            tasks = [cluster.constant(Locals(locals_[i] for i in at)) for at, _ in self._groups()]
+            tasks = [
+                self._beside(at, cluster.constant, Locals(locals_[i] for i in at))
+                for at, _ in self._groups()
+            ]
             return _Held(cluster.compute(tasks, persist=True) if cluster.client() else tasks, 0)
 
         first: Any = point[1]
@@ -188,8 +208,17 @@ class WorkerSites(Sites):
 
     def _tasks(self, method: _Method, work: Any, point: Point, message: Any) -> list[Any]:
         return [
-            cluster.later(method, group, locals_, work=work, shared=point[0], message=message)
-            for (_, group), locals_ in zip(self._groups(), self._held(point).tasks, strict=True)
+            self._beside(
+                at,
+                cluster.later,
+                method,
+                group,
+                locals_,
+                work=work,
+                shared=point[0],
+                message=message,
+            )
+            for (at, group), locals_ in zip(self._groups(), self._held(point).tasks, strict=True)
         ]
 
     def _in_order(self, tasks: list[Any]) -> list[Any]:
@@ -209,7 +238,8 @@ class WorkerSites(Sites):
         self, method: _Method, work: Any, point: Point, shared: Array, message: Any
     ) -> Point:
         age = self._held(point).age + 1
-        if age >= SNAPSHOT_EVERY or not cluster.client():
+        # A source that has a home is lost with its worker, so no snapshot could replay it.
+        if (age >= SNAPSHOT_EVERY and not any(self._homes)) or not cluster.client():
             return super()._updated(method, work, point, shared, message)
         held = _Held(cluster.compute(self._tasks(method, work, point, message), persist=True), age)
         remote: list[Any] = [_Remote(x.shape, held) for x in point.values[1:]]

@@ -74,7 +74,7 @@ class CP(Expression):
     @property
     def T(self) -> NoReturn:
         """A tensor has no transpose, so this raises a `TypeError`."""
-        self._text(0)  # type: ignore[arg-type]
+        self._text(0)
 
     __matmul__ = __rmatmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _text
 

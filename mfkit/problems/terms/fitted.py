@@ -27,11 +27,12 @@ from mfkit.data.base import Data
 from mfkit.data.batches import cut_lines, lines_of
 from mfkit.data.positions import checked_positions
 from mfkit.data.tiles import Tile
-from mfkit.fits import Fit, LeastSquares, SlackFit, fit_for
+from mfkit.fits import Fit, LeastSquares, OperatorFit, SlackFit, fit_for
 from mfkit.fits.shifted import ShiftedLoss, WholeLoss, WholeModel
 from mfkit.problems.terms.block_models import block_model
 from mfkit.problems.terms.layout import Layout, Side
 from mfkit.problems.terms.operands import Known
+from mfkit.support.errors import UnsupportedError
 from mfkit.support.locks import cached_property
 
 # One multiply-add of a sparse product takes about as long as this many of a dense one.
@@ -117,6 +118,10 @@ class FittedTerm:
 
     def with_data(self, data: Data) -> "FittedTerm":
         """Return this term on other data of the same shape."""
+        if isinstance(self.fit, OperatorFit):
+            raise UnsupportedError(
+                "an operator's measurements have no entries to hide or resample."
+            )
         # A layout is the key under which a point remembers the term's value, so it is copied too.
         return dataclasses.replace(
             self, fit=fit_for(data, self.fit.loss), layout=copy.copy(self.layout)

@@ -55,6 +55,8 @@ class Side:
         """
         if self.is_one_block:
             return point, self.indices[0]
+        if getattr(self.pieces[0].operands[0], "fibres", None) is not None:
+            return self._evaluate(point), 0  # too large for every point to keep: a column an entry
         if self.indices:
             return point.remember_for(self.indices, self, lambda: self._evaluate(point)), 0
         self._constant = self._constant or self._evaluate(point)

@@ -22,7 +22,7 @@ _FLOOR = np.float32(1e-7)
 
 
 @inline
-def _move(work: Array, y: Array, change: float, count: int, is_poisson: bool) -> None:
+def _move(work: Array, y: Array, change: float, count: Any, is_poisson: bool) -> None:
     """Add ``change · y`` to the means, and renew what depends on them."""
     step, one = np.float32(change), np.float32(1)
     counts, means, inverses = work[_COUNT], work[_MEAN], work[_INVERSE]
@@ -43,7 +43,7 @@ def _move(work: Array, y: Array, change: float, count: int, is_poisson: bool) ->
 
 
 @inline
-def _sums(work: Array, y: Array, x: float, count: int) -> tuple[float, float, float]:
+def _sums(work: Array, y: Array, x: float, count: Any) -> tuple[Any, Any, float]:
     """Return an entry's pull and curvature, and a bound on its largest share of any mean."""
     pull = curvature = shares = np.float32(0)
     own, inverses, pulls, curvatures = np.float32(x), work[_INVERSE], work[_PULL], work[_CURVATURE]
@@ -104,9 +104,9 @@ def descend(
             unit = max(unit, counts[at])
         inverse = 1 / unit
         for at in entries:
-            i, weight = np.uintp(indices[at]), weights[at] if len(weights) else 1.0
+            index, weight = np.uintp(indices[at]), weights[at] if len(weights) else 1.0
             for k in range(rank):
-                ys[k, count] = embeddings[i, k]
+                ys[k, count] = embeddings[index, k]
             work[_COUNT, count] = seen = counts[at] * inverse
             work[_MEAN, count] = offsets[at] * inverse if len(offsets) else 0.0
             work[_PULL, count] = work[_CURVATURE, count] = weight * seen

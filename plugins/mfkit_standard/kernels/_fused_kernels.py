@@ -1,5 +1,7 @@
 """The kernels of `FusedSweeps`, which do all of an iteration's work on one tile at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from mfkit.compiled import (
@@ -23,7 +25,7 @@ Lines = tuple[Array, Array, Array]
 
 
 @inline
-def _rows_to_tile(rows: Array, first: int, rank: int, tile: Array, width: Width) -> None:
+def _rows_to_tile(rows: Array, first: Any, rank: int, tile: Array, width: Width) -> None:
     """Transpose the rows from `first` on into a tile, which has a row for each component."""
     for t in range(0, len(width), 4):
         for k in range(0, rank, 4):

@@ -1,6 +1,7 @@
 """Compiled block principal pivoting for quadratics with bounds (Júdice and Pires; Kim and Park)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,8 @@ def solve(
         fewest, tries = rank + 1, _TRIES
         # Rounding can make a degenerate column cycle. It is nearly solved by then, so cap the loop.
         for _ in range(100 + 20 * rank):
-            count, same = np.intp(0), True  # a literal 0 would compile each helper twice
+            count: Any = np.intp(0)  # a literal 0 would compile each helper twice
+            same = True
             for k in range(rank):
                 x[k] = low if sides[k] == _LOW else high if sides[k] == _HIGH else 0.0
                 if sides[k] == _FREE:

@@ -1,5 +1,6 @@
 """The outer loop that minimises over a slack variable, then over the factors."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -22,7 +23,8 @@ class Slack(Wrapper):
     alpha : float, default=1.0
         The weight of the least squares against the slack, as a multiple of the bound on the
         loss's curvature; A-NAUM's α. From 1 upwards they majorize the loss. Below 1 the steps
-        are longer, and `loop` needs a line search.
+        are longer, and `loop` needs a line search. Below 0 they are concave, so each block model
+        also gets the least proximal term that makes it convex.
 
     References
     ----------
@@ -48,7 +50,9 @@ class Slack(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "alpha", check_number("alpha", self.alpha, ends="()"))
+        object.__setattr__(self, "alpha", check_number("alpha", self.alpha, -math.inf, ends="()"))
+        if not self.alpha:
+            raise ValueError("alpha must be a number other than 0.")
 
     def check(self, problem: Problem) -> None:
         OuterLoop.check(self, problem)

@@ -131,9 +131,10 @@ class CoordinateNewton(Update):
         if threads > 1:
             cost = values.indptr + 20 * np.arange(length + 1)
             cuts = np.searchsorted(cost, np.linspace(0, cost[-1], 8 * threads)).tolist()
-        pieces = itertools.pairwise(cuts)
+        pieces: Any = itertools.pairwise(cuts)
+        arguments: Any = *arrays, *options
         map_shards(
-            lambda *_: [_count_kernels.descend(*(*arrays, *options, *x)) for x in pieces],
+            lambda *_: [_count_kernels.descend(*arguments, *x) for x in pieces],
             range(threads + 1),
         )
         return np.ascontiguousarray(out.T)

@@ -207,5 +207,5 @@ def curvatures(gram: Array) -> Array:
     it can recover, unless a penalty removes it.
     """
     diagonal, (relative, absolute) = gram.diagonal(0, -2, -1).astype(float), _FLOORS[gram.itemsize]
-    floor = relative * np.maximum.reduce(diagonal, -1, keepdims=gram.ndim > 2) + absolute
-    return np.maximum(diagonal, floor, order="C")
+    floor = relative * np.maximum.reduce(diagonal, -1, keepdims=True) + absolute
+    return np.asarray(np.maximum(diagonal, floor, order="C"))

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse
 
 from mfkit.data import as_data
+from mfkit.data.stores.compressed import transposed
 from mfkit.support.threads import sharded_threads
 
 
@@ -34,3 +35,11 @@ def test_a_large_graph_gives_the_same_products_in_any_order(monkeypatch, symmetr
         with sharded_threads():
             np.testing.assert_allclose(data.cross(side, other), other @ operand, rtol=1e-13)
     assert (data._reordered is not None) == (links == "near")
+
+
+def test_the_transpose_on_threads_is_scipys():
+    matrix = scipy.sparse.random_array((900, 700), density=0.15, rng=0, format="csr")
+    with sharded_threads():
+        ours, theirs = transposed(matrix), matrix.T.tocsr()
+    for name in ("indptr", "indices", "data"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
