@@ -21,7 +21,9 @@ nav:
       - first-steps.md
       - choosing.md
   - Tutorials:
+      - tutorials/tables.md
       - tutorials/unmixing.md
+      - tutorials/spectra.md
       - tutorials/signatures.md
       - tutorials/cells.md
       - tutorials/recommending.md
@@ -30,7 +32,10 @@ nav:
       - tutorials/sources.md
   - Build your own:
       - models.md
+      - using.md
+      - manifolds.md
       - composing.md
+      - tutorials/solvers.md
       - extending.md
       - plugins.md
   - Reference:

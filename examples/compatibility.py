@@ -27,6 +27,7 @@ def coupled(model):
 PROBLEMS = {
     "free": plain(None),
     "`NonNegative`": plain(NonNegative()),
+    "`L2` with gaps": plain(L2(0.1), GAPPED),
     "`L1`": plain(L1(0.01)),
     "`TopK`": plain(NonNegative() + TopK(4)),
     "`NonNegative` + `L0`": plain(NonNegative() + mfkit.L0(0.001)),
@@ -34,7 +35,7 @@ PROBLEMS = {
     "`Graph`": lambda: Factorization(DATA, 2, left=mfkit.Graph(CHAIN, 0.1), right=L2(0.1)),
     "`OnManifold`": lambda: Factorization(DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2))),
     "`OnManifold` + `L1`": lambda: Factorization(
-        DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2)) + L1(0.1)
+        DATA, 2, left=mfkit.OnManifold(Stiefel(9, 2)) + L1(0.1), fixed={"right": DATA[:2]}
     ),
     "a sum with no prox": plain(TopK(4) + TopK(1, per="embedding")),
     "fixed components": plain(NonNegative(), fixed={"right": DATA[:1]}),
@@ -48,6 +49,8 @@ PROBLEMS = {
     "offsets": lambda: coupled(
         lambda u, s, v: u @ v + Factor("b", (1, 8), regularizer="nonnegative")
     ),
+    "CP": lambda: mfkit.TensorFactorization(DATA.reshape(3, 3, 8), 2, regularizers="nonnegative"),
+    "`Bayesian`": lambda: mfkit.Bayesian(Factorization(DATA, 2)),
     "custom": lambda: mfkit.CustomProblem(lambda x: ((x @ x.T - 1) ** 2).sum(), {"x": (4, 2)}),
 }
 
@@ -75,13 +78,15 @@ def attempt(problem, solver):
 
 
 def _table(solvers):
-    lines = [
-        "| | " + " | ".join(f"`{name}`" for name in solvers) + " |",
-        "|---" * (len(solvers) + 1) + "|",
-    ]
-    for label, build in PROBLEMS.items():
-        refused = (isinstance(attempt(build(), s), UnsupportedError) for s in solvers.values())
-        lines.append(f"| {label} | " + " | ".join("" if no else "✓" for no in refused) + " |")
+    """Return a row for each solver, which lists the fewer of the cases that it takes or refuses."""
+    lines = ["| Name | Takes |", "|---|---|"]
+    for name, solver in solvers.items():
+        refused = [
+            x for x in PROBLEMS if isinstance(attempt(PROBLEMS[x](), solver), UnsupportedError)
+        ]
+        taken = [x for x in PROBLEMS if x not in refused]
+        most = "all but: " + ", ".join(refused) if refused else "all"
+        lines.append(f"| `{name}` | {most if len(refused) < len(taken) else ', '.join(taken)} |")
     return "\n".join(lines)
 
 
@@ -89,17 +94,20 @@ def page():
     updates = {name: mfkit.Alternating(name) for name in mfkit.available("updates")}
     loops = {name: wrap(mfkit.Alternating("prox-gradient")) for name, wrap in LOOPS.items()}
     names = sorted(mfkit.available("solvers"), key=lambda name: name != "auto")
-    searches = ", ".join(f"`{name}`" for name in mfkit.available("line_searches"))
     return f"""# What works with what
 
-`python -m examples.compatibility` writes this page from the registry. A blank is refused before
-the first iteration, with the parts that would work.
+`python -m examples.compatibility` writes this page, by trying each part on these cases:
+{", ".join(PROBLEMS)}.
+
+A case that names a regularizer, a loss or gaps is a `Factorization`, in which the part must take both
+factors. So a solver for symmetric problems lists only that case, though it takes gaps and regularizers there,
+and an update that is missing here may still serve one factor. What a part cannot take is refused before the first
+iteration, with the parts that would work.
 
 ## Updates
 
-Each is `Alternating(update)`. A tick holds under every line search ({searches}).
-`trust-region`, `conjugate-gradient` and `steepest-descent` may also follow another update on any
-block.
+Each is `Alternating(update)`, with or without a line search. pymanopt's three optimizers may also follow
+another update on any block.
 
 {_table(updates)}
 
@@ -111,9 +119,7 @@ Each runs `Alternating("prox-gradient")`.
 
 ## Solvers
 
-{_table({name: name for name in names[:11]})}
-
-{_table({name: name for name in names[11:]})}
+{_table({name: name for name in names})}
 """
 
 

@@ -27,7 +27,7 @@ def tumours():
     """Three tables on the same tumours. The last 48 are placed from two of the tables."""
     tables = {name: StandardScaler().fit_transform(x) for name, x in datasets.brca().items()}
     X, new = ({k: x[at] for k, x in tables.items()} for at in (slice(300), slice(300, None)))
-    grid = {"rank": [10, 20, 40], "strength": [3, 20, 60]}
+    grid = {"rank": [20, 40, 80], "strength": [10, 20, 40]}
     best = mfkit.select(lambda **x: joint(X, **x), grid, repeats=1, seed=0, tol=1e-4).best
     problem = CoupledFactorization(joint(X, **best))
     models = [FactorModel(joint, tol=1e-7, random_state=seed, **best).fit(X) for seed in range(5)]
@@ -92,12 +92,12 @@ def pipeline():
     print(f"accuracy {scores.mean():.3f}")
 
 
-def films(genres, y, rank=10):
+def films(genres, y, rank=10, shrinkage=3.0):
     """A film's embedding and offset explain its ratings, and its genres predict both."""
     V = Factor("V", (len(genres), rank), regularizer=L2(15.0)) + genres @ Factor(
         "G", (19, rank), regularizer=L2(30.0)
     )
-    offsets = Factor("a", (len(genres), 1), regularizer=L2(3.0)) + genres @ Factor(
+    offsets = Factor("a", (len(genres), 1), regularizer=L2(shrinkage)) + genres @ Factor(
         "g", (19, 1), regularizer=L2(3.0)
     )
     users = Factor("U", (rank, y.shape[1]), regularizer=L2(15.0))
@@ -110,9 +110,10 @@ def new_films():
     ratings, is_new = movies.matrix(range(10)), np.arange(1682) % 5 == 0
     seen, unseen = ratings[~is_new], ratings[is_new].tocoo()
     seen.data -= (mean := seen.data.mean())
-    model = FactorModel(films, tol=1e-4, random_state=0).fit(
-        movies.genres[~is_new], mfkit.Observed(seen)
+    model = GridSearchCV(
+        FactorModel(films, tol=1e-4, random_state=0), {"shrinkage": [3.0, 3000.0]}, cv=3
     )
+    print(model.fit(movies.genres[~is_new], mfkit.Observed(seen)).best_params_)
     by_user = seen.sum(axis=0) / np.maximum(np.bincount(seen.indices, minlength=943), 1)
     guesses = {"the model": model.predict(movies.genres[is_new])[unseen.coords]}
     for name, guess in (guesses | {"each user's mean": by_user[unseen.col]}).items():

@@ -2,7 +2,6 @@
 
 import bisect
 import importlib.util
-import io
 import math
 import multiprocessing
 import resource
@@ -12,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 
 def table(header, rows):
@@ -68,11 +66,13 @@ def accuracy(classes, labels):
 
 
 def keep(figure, name):
-    """Save a picture where the docs look for it."""
-    Path("docs/images").mkdir(parents=True, exist_ok=True)
-    figure.savefig(picture := io.BytesIO(), dpi=120)
-    Image.open(picture).convert("RGB").quantize(128).save(f"docs/images/{name}.png", optimize=True)
-    print(f"saved docs/images/{name}.png")
+    """Save a picture in docs/images if a page shows it, and otherwise in the folder `figures`."""
+    shown = any(
+        f"images/{name}.png" in page.read_text("utf-8") for page in Path("docs").rglob("*.md")
+    )
+    (folder := Path("docs/images" if shown else "figures")).mkdir(exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=120, pil_kwargs={"optimize": True})
+    print(f"saved {folder / name}.png")
 
 
 def run(*parts):

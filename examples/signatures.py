@@ -6,7 +6,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import mfkit
 from examples import datasets
-from examples.report import keep, run, table
+from examples.report import run, table
 
 counts = pd.read_csv(datasets.path("pcawg_breast_sbs.csv"), index_col=0).T  # a tumour in each row
 catalogue = pd.read_csv(datasets.path("COSMIC_v3.2_SBS_GRCh37.txt"), sep="\t", index_col=0).T
@@ -23,20 +23,6 @@ def found(result):
     """Count the catalogued signatures that some component is nearest to, within a cosine of 0.9."""
     near = cosines(result)
     return near.idxmax(axis=1)[near.max(axis=1) >= 0.9].nunique()
-
-
-def rank():
-    # Shares keep a few hypermutated tumours from deciding the held-out error.
-    shares = counts.div(counts.sum(axis=1), axis=0)
-    selection = mfkit.select_rank(shares, range(2, 13), seed=0, **options)
-    problems = (mfkit.Factorization(counts, rank, **options) for rank in range(2, 13, 2))
-    runs = [mfkit.restarts(problem, 6, seed=0) for problem in problems]
-    for name, figure in [
-        ("rank_curve", mfkit.plot.rank_curve(selection)),
-        ("stability", mfkit.plot.stability_curve(runs)),
-    ]:
-        figure.set_size_inches(9, 4)
-        keep(figure, name)
 
 
 def consensus():
@@ -62,4 +48,4 @@ def assignment():
 
 
 if __name__ == "__main__":
-    run(rank, consensus, assignment)
+    run(consensus, assignment)

@@ -43,7 +43,7 @@ for ax, (name, result) in zip(axes, results.items(), strict=True):
     )
     ax.vlines(sizes.cumsum()[:-1] - 0.5, -0.5, RANK - 0.5, color="0.4", lw=0.6)
     ax.set(title=name, ylabel="component")
-axes[1].set_xticks(sizes.cumsum() - sizes / 2, sectors, rotation=25, ha="right")
+axes[1].set_xticks(sizes.cumsum() - sizes / 2, sectors, rotation=45, ha="right")
 axes[1].set_xlabel("452 stocks, by sector")
 figure.colorbar(shown, ax=axes, label="loading", extend="both")
 keep(figure, "sparse_pca")

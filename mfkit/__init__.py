@@ -72,7 +72,7 @@ if TYPE_CHECKING:
 
 _install_moved_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CP",

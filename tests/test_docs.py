@@ -1,13 +1,11 @@
 """The manual is true: its code runs, its output is real, and its lists and links are whole."""
 
-import os
 import re
 import subprocess
 import sys
 import tomllib
 from html.parser import HTMLParser
 
-import numpy as np
 import pytest
 from PIL import Image
 
@@ -59,9 +57,6 @@ def test_output_is_compared_up_to_rounding(printed, expected):
 @pytest.mark.usefixtures("fresh_registry")
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_a_page_runs_and_shows_its_real_output(page, tmp_path):
-    for variable in re.findall(r'os\.environ\["(\w+)"\]', text_of(page)):
-        if variable not in os.environ:
-            pytest.skip(f"{variable} does not name a folder of real data")
     for block, printed in manual.run(page, tmp_path):
         assert printed, f"nothing is printed by:\n{block['code']}"
         assert agrees(block["shown"], printed), (
@@ -73,27 +68,9 @@ def test_a_page_runs_and_shows_its_real_output(page, tmp_path):
             assert new.size == kept.size, f"{name} is stale. Run python -m examples.manual."
 
 
-def test_the_recommending_tutorial_runs_on_other_ratings(tmp_path, monkeypatch):
-    """MovieLens may not be passed on, so few machines have it."""
-    random = np.random.default_rng(0)
-    users, films = np.nonzero(random.random((60, 100)) < 0.3)
-    quality = random.uniform(1, 5, 100)
-    quality[[0, 70, 94]] = 5  # the films that the page's new user likes
-    stars = np.clip(np.round(random.normal(quality[films], 0.3)), 1, 5)
-    np.savetxt(tmp_path / "u.data", np.c_[users, films + 1, stars, 0 * users], "%d", "\t")
-    (tmp_path / "u.item").write_text("".join(f"{j}|Film {j}\n" for j in range(1, 101)))
-    monkeypatch.setenv("MOVIELENS", str(tmp_path))
-    _, errors, films = (
-        text for _, text in manual.run(ROOT / "docs/tutorials/recommending.md", tmp_path)
-    )
-    fitted, guessed = map(float, NUMBER.findall(errors))
-    assert fitted < guessed / 2
-    assert len(set(re.findall(r"Film \d+", films))) == 6
-
-
 def test_the_plugin_on_the_page_is_the_example_that_gets_installed():
     files = dict(manual.FILE.findall(text_of("docs/plugins.md")))
-    names = ["mfkit_unimodal.py", "pyproject.toml"]
+    names = ["mfkit_lowpass.py", "pyproject.toml"]
     assert files == {name: text_of(f"examples/plugin/{name}") for name in names}
 
 

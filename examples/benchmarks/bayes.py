@@ -100,12 +100,12 @@ def self_tuning_ratings():
             mfkit.MatrixCompletion("auto", random_state=0).fit(seen).predict_entries(rows, columns)
         )
 
-    def written(seen, rows, columns, count=1):
-        U, offsets = Factor("U", (1682, 20)), Factor("a", (1682, 1)) + Factor("b", (1, 943))
-        genres = U @ Factor("G", (20, 19)) + Factor("c", (1, 19))
-        terms = [Term(seen, U @ Factor("V", (20, 943)) + offsets), Term(data.genres, genres)]
-        problem = Bayesian(CoupledFactorization(terms[:count]), noise="term")
-        return mfkit.solve(problem, seed=0, tol=1e-4).predict(terms[0], (rows, columns))
+    def with_genres(seen, rows, columns):
+        U, offsets = Factor("U", (1682, 40)), Factor("a", (1682, 1)) + Factor("b", (1, 943))
+        genres = U @ Factor("G", (40, 19)) + Factor("c", (1, 19))
+        terms = [Term(seen, U @ Factor("V", (40, 943)) + offsets), Term(data.genres, genres)]
+        problem = Bayesian(CoupledFactorization(terms), noise="term")
+        return mfkit.solve(problem, seed=0, max_iter=80).predict(terms[0], (rows, columns))
 
     def gibbs(seen, rows, columns):
         from myfm import MyFMRegressor
@@ -126,8 +126,7 @@ def self_tuning_ratings():
         rare = np.diff(seen.indptr)[data.rows[at]] < 5
         return np.sqrt(squares.mean()), np.sqrt(squares[rare].mean()), seconds
 
-    methods = {'`MatrixCompletion("auto")`': completion, "`Bayesian`, ratings": written}
-    methods["`Bayesian`, ratings and genres"] = lambda *given: written(*given, 2)
+    methods = {'`MatrixCompletion("auto")`': completion, "`Bayesian`, with genres": with_genres}
     methods |= {"myfm": gibbs} if available("myfm") else {}
     scores(completion, 9)  # compile
     rows = (

@@ -5,15 +5,18 @@ files u.data and u.item of MovieLens-100k.
 """
 
 import time
+import warnings
+from contextlib import suppress
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import mfkit
 from examples.papers.hmf_cases import BASELINES, baseline, stocks, video
-from examples.papers.movielens import autoencoders, ratings
+from examples.papers.movielens import autoencoder_as_printed, autoencoders, ratings
 from examples.papers.page import regenerate
-from mfkit_hmf import ExactAlternating
+from mfkit.core import PartError
+from mfkit_hmf import ExactAlternating, hmf
 from mfkit_standard import Extrapolated
 
 SHARES = 0.5, 0.1, 0.05, 0.01
@@ -113,6 +116,29 @@ def missing_entries(page):
     page.table("missing entries", ["method", *(f"{share:.0%} missing" for share in SHARES)], rows())
 
 
+def as_printed(page):
+    """Table 2 by Algorithm 1 with a constant step: the largest of a few under which it descends."""
+    count, iterations = page.size((100, 1000), (3, 30))
+
+    def row(share):
+        planted = Planted(count, share)
+        for step in (1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4):
+            options = {"init": "random", "seed": 100, "max_iter": iterations, "tol": 0}
+            with warnings.catch_warnings(action="ignore"), suppress(PartError):
+                result = mfkit.solve(planted.problem(), hmf(step), **options)
+                if (
+                    result.status != "diverged"
+                    and result.history.objective[-1] <= 1.001 * result.objective + 1e-12
+                ):
+                    return f"{share:.0%}", step, f"{planted.subspace_error(result.factors):.1e}"
+        raise ArithmeticError("no step descends")
+
+    rows = (
+        (*row(share), published) for share, published in zip(SHARES, PUBLISHED["HMF"], strict=True)
+    )
+    page.table("as printed", ["missing", "step", "subspace error", "published"], rows)
+
+
 def mostly_missing(page):
     """Beyond the paper: 80% missing."""
     count, iterations = page.size((100, 1000), (6, 200))
@@ -159,12 +185,14 @@ def growth(page):
 EXPERIMENTS = (
     convergence,
     missing_entries,
+    as_printed,
     mostly_missing,
     growth,
     video,
     stocks,
     ratings,
     autoencoders,
+    autoencoder_as_printed,
 )
 
 if __name__ == "__main__":

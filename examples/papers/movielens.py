@@ -115,6 +115,14 @@ def autoencoders(page):
     page.picture(draw(movies, embeddings, page.size(1000, 250)), "embeddings")
 
 
+def autoencoder_as_printed(page):
+    """Table 4 by Algorithm 2, which averages parameters and hides no inputs, on the first split."""
+    small = {"n_hidden": 8, "n_layers": 1, "l2": 0.3, "learning_rate": 0.05, "max_iter": 40}
+    model = Autoencoder(averaging="parameters", dropout=0, **page.size({}, small))
+    row = "Algorithm 2 as printed", scores(load(page.quick), model, TESTS[:1])[0], "0.8800"
+    page.table("autoencoder as printed", ["model", "RMSE on the first split", "published"], [row])
+
+
 def draw(movies, embeddings, iterations):
     from sklearn.manifold import TSNE
 

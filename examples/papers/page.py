@@ -1,7 +1,8 @@
 """How a paper's script regenerates its page in docs/papers.
 
 A script lists its experiments, each a function of a `Page`, and hands them to `regenerate`. A
-table replaces the lines between ``<!-- table: NAME -->`` and ``<!-- end -->`` on the page.
+table replaces the lines between ``<!-- table: NAME -->`` and ``<!-- end -->`` on the page. A table
+for which the page has no place is only printed, and such a picture goes to the folder `figures`.
 """
 
 import argparse
@@ -41,8 +42,6 @@ class Page:
         """Print a table, each row as soon as it is known, and then put it on the page."""
         path = PAGES / f"{self.name}.md"
         place = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-        if not place.search(path.read_text()):
-            raise LookupError(f"{path.name} has no place for the table {name!r}")
         lines = [_line(header), "|---" * len(header) + "|"]
         print("", *lines, sep="\n", flush=True)
         self.tables[name] = []
@@ -55,7 +54,7 @@ class Page:
             path.write_text(place.sub(lambda found: found[1] + body + found[2], path.read_text()))
 
     def picture(self, figure: Figure, name: str) -> None:
-        """Save a picture as docs/images/NAME.png."""
+        """Save a picture, unless this is a quick run."""
         if not self.quick:
             keep(figure, name)
 

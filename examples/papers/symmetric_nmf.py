@@ -226,7 +226,18 @@ def estimators(page):
     page.table("estimators", ["data", *rivals], map(row, page.size(LOADERS, ["blobs"])))
 
 
-EXPERIMENTS = figures_1_and_2, figure_3, table_1, estimators
+def start_alone(page):
+    """What the factorization adds to the default graph and its spectral start."""
+    rivals = {"`max_iter=0`": functools.partial(SymmetricNMF, max_iter=0), "default": SymmetricNMF}
+
+    def row(name):
+        data, seeds = load(page, name), range(page.size(3, 1))
+        return name, *(f"{clustered(each, *data, seeds)[0]:.3f}" for each in rivals.values())
+
+    page.table("start", ["data", *rivals], map(row, page.size(list(LOADERS)[:3], ["blobs"])))
+
+
+EXPERIMENTS = figures_1_and_2, figure_3, table_1, estimators, start_alone
 
 if __name__ == "__main__":
     regenerate("symmetric-nmf", *EXPERIMENTS)

@@ -231,7 +231,6 @@ class _Start:
 
     problem: Problem
     start: Result
-    state = None
 
     def result(self, status: Status) -> Result:
         return self.start

@@ -7,7 +7,8 @@ import numpy as np
 
 from mfkit.core import Alternating, Array, Point, Role, checks_keywords, epsilon, for_role
 from mfkit.core.loss import as_loss
-from mfkit.core.run.result import Result
+from mfkit.core.run.result import Result, uninterrupted
+from mfkit.core.run.solve import solve
 from mfkit.data import Data, as_data, as_dense
 from mfkit.data.build import as_arguments, as_data_or_empty, in_precision
 from mfkit.data.entries import describe
@@ -136,7 +137,11 @@ def _column_order(data: Data, shape: tuple[int, ...], labels: Labels) -> Any:
 def _select(data: Data, entries: Array, loss: Any) -> Array:
     """Return the coefficients that minimise each row's loss over its noise, plus an L0 penalty."""
     plain = coding_problem(data, entries, NonNegative(), loss=loss)
-    start = plain.as_point(encode(plain).factors)
+    if len(entries) > data.shape[1]:  # exact solves would be singular, and could take minutes
+        with expecting(Topic.ANY):
+            start = plain.as_point(uninterrupted(solve(plain, seed=0, tol=1e-7)).factors)
+    else:
+        start = plain.as_point(encode(plain).factors)
     regularizer = NonNegative() + L0(math.log(len(entries) + 1) + 1)
     weights = 1 / _noise(plain, start)[:, None]
     with expecting(Topic.EMPTY_LINES):  # the plain fit has warned

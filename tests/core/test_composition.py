@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -77,11 +78,9 @@ def test_the_page_of_compositions_is_current_and_true(request):
     text = (request.config.rootpath / "docs" / "compatibility.md").read_text()
     assert text == page()
     ticks = {}
-    for table in text.partition("## Solvers")[2].strip().split("\n\n"):
-        head, _, *rows = ([cell.strip() for cell in x.split("|")[1:-1]] for x in table.splitlines())
-        for name, *cells in rows:
-            for solver, cell in zip(head[1:], cells, strict=True):
-                ticks[solver.strip("`"), name] = cell == "✓"
+    for solver, cell in re.findall(r"\| `(.+?)` \| (.+) \|", text.partition("## Solvers")[2]):
+        listed = cell.removeprefix("all but: ").split(", ")
+        ticks |= {(solver, x): (x in listed) != cell.startswith("all") for x in PROBLEMS}
     assert all(ticks["auto", name] for name in PROBLEMS)
     for solver, (taken, *refused) in KNOWN.items():
         assert ticks[solver, taken], solver
@@ -229,7 +228,7 @@ def test_orthogonal_dictionary_learning_finds_the_planted_atoms():
 
 def test_the_example_plugin_installs_and_is_found_through_its_entry_point(tmp_path, request):
     source = shutil.copytree(request.config.rootpath / "examples" / "plugin", tmp_path / "source")
-    assert "unimodal" not in mfkit.available("regularizers")
+    assert "low-pass" not in mfkit.available("regularizers")
     pip = [
         sys.executable,
         "-m",
@@ -242,17 +241,23 @@ def test_the_example_plugin_installs_and_is_found_through_its_entry_point(tmp_pa
     ]
     subprocess.run([*pip, "--target", tmp_path / "site", source], check=True)
     code = """
-import numpy as np, mfkit, mfkit.testing
-mfkit.testing.check_regularizer(mfkit.get("regularizers", "unimodal")())
-random = np.random.default_rng(0)
-bumps = np.exp(-((np.arange(12) - np.array([[2], [8]])) ** 2) / 4)
-data = random.exponential(size=(20, 2)) ** 2 @ bumps + 0.1 * random.random((20, 12))
-for right in ("nonnegative", "unimodal"):
-    problem = mfkit.Factorization(data, 2, left="nonnegative", right=right)
-    found = mfkit.solve(problem, seed=0, max_iter=50).factors.right
-    steps = [np.sign(step[step != 0]) for step in np.diff(found)]
-    has_valley = any((np.diff(signs) > 0).any() for signs in steps)
-    print(sorted(found.argmax(axis=1).tolist()), has_valley)
+import numpy as np, scipy.fft, mfkit, mfkit.testing
+mfkit.testing.check_regularizer(mfkit.get("regularizers", "low-pass")())
+data = np.random.default_rng(0).random((20, 12))
+for right in (None, "low-pass"):
+    found = mfkit.solve(mfkit.Factorization(data, 2, right=right), seed=0).factors.right
+    print(np.abs(scipy.fft.dct(found)[:, 6:]).max() < 1e-9)
 """
     path = os.pathsep.join(filter(None, [str(tmp_path / "site"), os.environ.get("PYTHONPATH")]))
-    assert run_python(code, tmp_path, PYTHONPATH=path) == "[2, 8] True\n[2, 8] False\n"
+    assert run_python(code, tmp_path, PYTHONPATH=path) == "False\nTrue\n"
+
+
+@pytest.mark.usefixtures("fresh_registry")
+def test_a_name_that_mfkit_has_newly_taken_gives_way_to_a_third_partys():
+    class Plugin:
+        @mfkit.hookimpl
+        def mfkit_regularizers(self):
+            return {"unimodal": NonNegative}
+
+    mfkit.register(Plugin())
+    assert mfkit.get("regularizers", "unimodal") is NonNegative

@@ -63,8 +63,14 @@ def test_the_index_peaks_in_the_window_of_the_planted_shock():
     assert next(iter(run(hmf.stocks))) == "3"
 
 
-@pytest.mark.parametrize("experiment", [hmf.ratings, hmf.autoencoders])
+@pytest.mark.parametrize("experiment", [hmf.ratings, hmf.autoencoders, hmf.autoencoder_as_printed])
 def test_each_model_predicts_ratings_better_than_their_mean(experiment):
     from examples.papers.movielens import PlantedRatings
 
     assert max(row[0] for row in run(experiment).values()) < 0.9 * PlantedRatings().ratings.std()
+
+
+def test_the_printed_algorithm_gets_a_step_and_an_error_for_each_share():
+    assert all(
+        0 < step <= 0.01 and 0 <= error < 12 for step, error, _ in run(hmf.as_printed).values()
+    )

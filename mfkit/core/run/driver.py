@@ -45,6 +45,7 @@ class State:
     time: float
     _run: "Run" = field(repr=False)
     _point: Point = field(repr=False)
+    _loop_state: Any = field(default=None, repr=False, compare=False)
 
     @cached_property
     def factors(self) -> Any:
@@ -59,7 +60,7 @@ class State:
     @property
     def loop_state(self) -> Any:
         """What the solver's `init` returned, as its steps have left it."""
-        return self._run.state
+        return self._loop_state
 
 
 class Run:
@@ -152,7 +153,7 @@ class Run:
                 self.start._forget()
             if now.objective <= self.best[1].objective:
                 self.best = (kept, now)
-            if any(callback(State(n_iter, *record, self, kept)) for callback in callbacks):
+            if any(callback(State(n_iter, *record, self, kept, state)) for callback in callbacks):
                 return Status.CALLBACK
             self._excluded += time.perf_counter() - clock if callbacks else 0.0
             if tol > 0 and self._fits_zero_data():

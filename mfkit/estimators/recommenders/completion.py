@@ -25,7 +25,7 @@ from mfkit.estimators.recommenders.offsets import (
     less_offsets,
     row_offsets,
 )
-from mfkit.estimators.recommenders.recommending import Recommender
+from mfkit.estimators.recommenders.recommending import FEW_ROWS, Recommender, ridge_rows
 from mfkit.estimators.recommenders.self_tuning import (
     as_pair,
     completion_model,
@@ -393,7 +393,27 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
             return self._inferred(data, 0)[0], shifts
         if self._priors[0] < USUAL_PRIOR:
             shifts = row_offsets(data, self._shifted_means, self._priors[0])
+        if (
+            data.lists_entries
+            and len(shifts) <= FEW_ROWS
+            and self.l2_
+            and self.regularizer_W is None
+        ):
+            return self._ridge_rows(data.matrix, shifts), shifts
         return self._encode(self._centred(data, shifts)), shifts
+
+    def _ridge_rows(self, lines: Any, shifts: Array) -> Array:
+        """Do what `_encode` does, directly.
+
+        With offsets, the last component is a known constant.
+        """
+        free, columns = len(self._right) - bool(self.offsets), lines.indices
+        constant = self._left[:1, free:].repeat(len(shifts), axis=0)
+        targets = lines.data - shifts.repeat(np.diff(lines.indptr)) - self._shifted_means[columns]
+        targets -= constant[0] @ self._right[free:, columns]
+        ridge = self.l2_ * np.eye(free)
+        found = ridge_rows(lines, np.ones(lines.nnz), targets, self._right[:free], ridge)
+        return np.hstack([found, constant])
 
     def _filled(self, data: Data, left: Array, row_shifts: Array) -> Array:
         fill = partial(_fill, left, self._right.astype(left.dtype), row_shifts, self._shifted_means)

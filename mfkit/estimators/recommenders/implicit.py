@@ -17,7 +17,7 @@ from mfkit.data.entries import with_entries
 from mfkit.data.intake.tables import Table
 from mfkit.estimators.base import Transformer
 from mfkit.estimators.coding import encode
-from mfkit.estimators.recommenders.recommending import Recommender, pattern
+from mfkit.estimators.recommenders.recommending import FEW_ROWS, Recommender, pattern, ridge_rows
 from mfkit.estimators.scoring import HIDDEN_SHARE
 from mfkit.problems import Factorization
 from mfkit.regularizers import L2
@@ -254,6 +254,12 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
 
     def _coded_lines(self, data: Data, side: int) -> dict[str, Array]:
         self._checked(data, nonnegative=True)
+        if not side and data.shape[0] <= FEW_ROWS and self.l2_ and self.regularizer_W is None:
+            clicks, right = _positive(data), self.components_
+            if "_coder" not in vars(self):
+                self._coder = right.astype(float) @ right.T + self.l2_ * np.eye(len(right))
+            weights = self.confidence_ * clicks.data.astype(float)
+            return {"embedding_": ridge_rows(clicks, weights, 1 + weights, right, self._coder)}
         if not side:
             return {"embedding_": self._encode(data)}
         right = encode(

@@ -1,6 +1,7 @@
 """Recommending by the users' own ids, for any estimator that scores pairs of rows and columns."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -23,6 +24,8 @@ from mfkit.support.errors import warn
 
 # Scores are formed for about this many pairs at a time.
 _PAIRS = 2**18
+#: Up to this many new rows, `ridge_rows` is quicker than a solve.
+FEW_ROWS = 30
 
 
 class Recommender(Estimator):
@@ -339,6 +342,19 @@ class Recommender(Estimator):
         )
         moved.labels = Labels(*labels)
         return moved
+
+
+def ridge_rows(lines: Any, weights: Array, targets: Array, components: Array, gram: Array) -> Array:
+    """Minimise ``xᵀ·gram·x/2 + Σ (weight·(y·x)²/2 − target·(y·x))`` for each row of a CSR array.
+
+    The sum is over the row's entries, and y is a column of `components`. This is what `encode`
+    does under L2 alone, without the milliseconds that it takes to set up a problem.
+    """
+    found = np.empty((lines.shape[0], len(components)), components.dtype)
+    for row, span in enumerate(itertools.pairwise(lines.indptr)):
+        y = components[:, lines.indices[at := slice(*span)]].astype(float)
+        found[row] = np.linalg.solve(gram + y * weights[at] @ y.T, y @ targets[at])
+    return found
 
 
 def pattern(matrix: Any) -> Any:

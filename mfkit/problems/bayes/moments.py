@@ -13,6 +13,7 @@ import numpy as np
 from mfkit.core.point import Point
 from mfkit.problems.terms.layout import Layout, Side, narrowest_cut
 from mfkit.problems.terms.operands import (
+    Bracket,
     Diagonal,
     Known,
     Operand,
@@ -53,7 +54,10 @@ class Moments(NamedTuple):
 def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
     """Return the layout in which each side is linear in the factors, or say why there is none."""
     lefts, rights = [], []
-    for each in map(_as_offset, summands):
+    summands = [
+        _as_offset(x) for x in _bracketed([x.T for x in _bracketed([x.T for x in summands])])
+    ]
+    for each in summands:
         degrees = [Product(1.0, (operand,)).degree(None) for operand in each.operands]
         at = max(np.flatnonzero(degrees)) if sum(degrees) == 2 else narrowest_cut(each)
         if sum(degrees) > 2 or max(degrees) > 1:
@@ -67,7 +71,28 @@ def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
             )
         lefts.append(Product(each.coefficient, each.operands[:at]).T)
         rights.append(Product(1.0, each.operands[at:]))
-    return Layout(Side(lefts), Side(rights), None, tuple(map(_as_offset, summands)))
+    return Layout(Side(lefts), Side(rights), None, tuple(summands))
+
+
+def _bracketed(summands: Sequence[Product]) -> list[Product]:
+    """Take a common last factor out of products, as in ``(U + Z @ G) @ V``, so that it stands once."""
+    groups: dict[Any, list[Product]] = {}
+    for at, each in enumerate(summands):
+        last = each.operands[-1]
+        is_factor = isinstance(last, Unknown) and each.operands[1:]
+        groups.setdefault((last.key, last.transposed) if is_factor else at, []).append(each)  # type: ignore[union-attr]
+    return [
+        Product(
+            1.0,
+            (
+                Bracket(tuple(Product(x.coefficient, x.operands[:-1]) for x in group)),
+                group[0].operands[-1],
+            ),
+        )
+        if group[1:]
+        else group[0]
+        for group in groups.values()
+    ]
 
 
 def _as_offset(summand: Product) -> Product:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 
 import mfkit
 from helpers import planted
@@ -53,3 +54,19 @@ def test_the_score_of_implicit_feedback_prefers_structure_to_noise():
         for x in (liked, random.permuted(liked, axis=1))
     ]
     assert 0 <= scores[1] < 0.3 < 0.6 < scores[0] <= 1
+
+
+@pytest.mark.parametrize("kind", ["completion", "without offsets", "implicit"])
+def test_one_row_is_folded_in_as_it_would_be_among_many(kind):
+    data = scipy.sparse.csr_array(
+        planted(120, 24) * (np.random.default_rng(0).random((120, 24)) < 0.5)
+    )
+    if kind == "implicit":
+        model, wrap = mfkit.ImplicitFeedback(3, random_state=0), scipy.sparse.csr_array
+    else:
+        model, wrap = (
+            mfkit.MatrixCompletion(3, offsets=kind == "completion", random_state=0),
+            mfkit.Observed,
+        )
+    model.fit(wrap(data[:80])).fold_in(wrap(data[80:])).fold_in(wrap(data[[80]]))
+    np.testing.assert_allclose(model.embedding_[120], model.embedding_[80], atol=1e-8)

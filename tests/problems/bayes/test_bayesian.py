@@ -37,6 +37,7 @@ def models():
         "weights": [Term(whole, U @ V + b, weights=random.random(whole.shape))],
         "covariates": [Term(seen, U @ V + known @ Factor("B", (2, 30)) + b)],
         "side information": [Term(seen, U @ (V + Factor("S", (4, 5)) @ side.T) + b)],
+        "few covariates inside": [Term(seen, (U + known @ Factor("B", (2, 4))) @ V + b)],
         "second table": [Term(seen, U @ V + b), Term(side, V.T @ Factor("G", (4, 5)))],
     }
 

@@ -1,0 +1,28 @@
+"""A third-party regularizer: each component is made of slow cosines alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import dct, idct
+
+import mfkit
+
+
+@dataclass(frozen=True)
+class LowPass(mfkit.Regularizer):
+    frequencies: int = 6
+
+    separable = "component"  # optional: it lets HALS work on one component at a time
+    convex = homogeneous = True
+
+    def value(self, x):
+        is_slow = np.linalg.norm(x - self.prox(x, 1.0)) <= 1e-5 * np.linalg.norm(x)
+        return 0.0 if is_slow else np.inf
+
+    def prox(self, x, step):
+        return idct(dct(x, norm="ortho")[:, : self.frequencies], n=x.shape[1], norm="ortho")
+
+
+@mfkit.hookimpl
+def mfkit_regularizers():
+    return {"low-pass": LowPass}
