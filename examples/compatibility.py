@@ -99,15 +99,15 @@ def page():
 `python -m examples.compatibility` writes this page, by trying each part on these cases:
 {", ".join(PROBLEMS)}.
 
-A case that names a regularizer, a loss or gaps is a `Factorization`, in which the part must take both
-factors. So a solver for symmetric problems lists only that case, though it takes gaps and regularizers there,
-and an update that is missing here may still serve one factor. What a part cannot take is refused before the first
-iteration, with the parts that would work.
+A case that names a regularizer, a loss or gaps is a `Factorization`, in which the part must take
+both factors. So a solver for symmetric problems lists only that case, though it takes gaps and
+regularizers there, and an update that is missing here may still serve one factor. What a part
+cannot take is refused before the first iteration, with the parts that would work.
 
 ## Updates
 
-Each is `Alternating(update)`, with or without a line search. pymanopt's three optimizers may also follow
-another update on any block.
+Each is `Alternating(update)`, with or without a line search. pymanopt's three optimizers may also
+follow another update on any block.
 
 {_table(updates)}
 

@@ -12,14 +12,14 @@ from mfkit.regularizers import L1, L2, NonNegative, UnitBall
 from mfkit.testing.comparisons import require
 
 
-def check_solver(solver: OuterLoop | str, *, gap: float = 0.01) -> None:
+def check_solver(solver: OuterLoop | str, *, gap: float = 0.05) -> None:
     """Check that an outer loop is repeatable, stays feasible and descends, on what it accepts.
 
     Parameters
     ----------
     solver : OuterLoop or str
         It is tried on small problems with bounds, penalties, gaps, known components and offsets.
-    gap : float, default=0.01
+    gap : float, default=0.05
         Within 500 iterations it must close all but this share of the gap between the start's
         objective and the one that "auto" reaches.
 

@@ -75,7 +75,7 @@ def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
 
 
 def _bracketed(summands: Sequence[Product]) -> list[Product]:
-    """Take a common last factor out of products, as in ``(U + Z @ G) @ V``, so that it stands once."""
+    """Take out a common last factor, as in ``(U + Z @ G) @ V``, so that it stands once."""
     groups: dict[Any, list[Product]] = {}
     for at, each in enumerate(summands):
         last = each.operands[-1]
