@@ -17,6 +17,11 @@ from mfkit.support.locks import cached_property
 
 def of_terms(function: str, problem: Any) -> TermsProblem:
     """Return `problem` if it is made of terms, and else say that `function` needs such a one."""
+    if hasattr(problem, "_of_means"):
+        raise TypeError(
+            f"{function} does not take a Bayesian problem. Its result has its own intervals: call "
+            "result.predict(factor, return_std=True)."
+        )
     if not isinstance(problem, TermsProblem):
         raise TypeError(
             f"{function} takes a problem that is made of terms, not {type(problem).__name__}."

@@ -148,6 +148,8 @@ def canonical(problem: Any, result: Result, *, rotation: str | None = None) -> R
         check_choice("rotation", rotation, ["varimax"])
     if hasattr(problem, "_of_means"):  # its priors leave nothing free, and it orders its components
         problem._of_means._point_of(result)
+        if rotation:
+            warn("the components were not turned, since the learned priors leave no rotation free.")
         return result
     problem = of_terms("canonical", problem)
     with sharded_threads():

@@ -47,10 +47,15 @@ class Point:
     __array_ufunc__ = None  # so that a NumPy number times a point is a point
 
     def __add__(self, other: "Point") -> "Point":
-        return Point(a + b for a, b in zip(self.values, other.values, strict=True))
+        return self._combined(np.add, other)
 
     def __sub__(self, other: "Point") -> "Point":
-        return Point(a - b for a, b in zip(self.values, other.values, strict=True))
+        return self._combined(np.subtract, other)
+
+    def _combined(self, operation: Any, other: "Point") -> "Point":
+        """Keep this point's precision, since a gradient may come in float64."""
+        pairs = zip(self.values, other.values, strict=True)
+        return Point(operation(a, b).astype(a.dtype, copy=False) for a, b in pairs)
 
     def __mul__(self, number: float) -> "Point":
         return Point(float(number) * x for x in self.values)

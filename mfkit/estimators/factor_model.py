@@ -174,6 +174,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
                 "write has no factor along the rows of X, so it says nothing of new rows."
             )
         self._widths = [problem.blocks[index].shape[1 - axis] for index, axis, _ in rows.places]
+        # With one new row, an offset would seem to run along the rows too, so these are kept.
+        self._along = {(problem.blocks[place.index].name, place.axis) for place in rows.places}
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if check_count("n_init", self.n_init) > 1:
             result = restarts(problem, self.n_init, solver=self.solver, n_jobs=None, **options).best
@@ -358,9 +360,16 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
                     error.add_note(f"A covariate must be given, and complete. X has {quote(X)}.")
                 raise
 
+    def _rows(self, problem: CoupledFactorization) -> Rows:
+        rows = Rows(problem, self._row_axes)
+        rows.places = [
+            x for x in rows.places if (problem.blocks[x.index].name, x.axis) in self._along
+        ]
+        return rows
+
     def _coded(self, problem: CoupledFactorization) -> tuple[CoupledFactorization, Point]:
         """Solve for the factors along the rows, with the others at their fitted values."""
-        rows = Rows(problem, self._row_axes)
+        rows = self._rows(problem)
         if tie := rows.tie():
             warn(
                 f"{tie} ties the rows together, so each row's result depends on the other rows of "
@@ -379,7 +388,7 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
 
     def _embeddings(self, X: Any) -> Array:
         problem, point = self._coded(self._problem(self._input(X)))
-        if not (places := Rows(problem, self._row_axes).places):
+        if not (places := self._rows(problem).places):
             raise ValueError(
                 "write has no factor along the rows of X, so there is nothing to transform to."
             )

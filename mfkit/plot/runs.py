@@ -307,5 +307,5 @@ def performance_profile(
         ax.step(factors, within, where="post", color=colour, label=solver)
     ax.set(xscale="log", xlabel="time, as a multiple of the fastest solver's", ylim=(-0.03, 1.03))
     ax.set_ylabel("share of problems and seeds")
-    ax.legend()
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return ax.figure

@@ -51,7 +51,10 @@ def _check_steps(loop: OuterLoop, problem: Problem, point: Point, where: str) ->
     state = loop.init(problem, point, Budget(500, math.inf))
     for _ in range(10):
         before = [x.copy() for x in point.values]
-        new = loop.step(problem, point, state)
+        try:
+            new = loop.step(problem, point, state)
+        except Exception as error:
+            raise AssertionError(f"{loop!r}: it raised {error!r} {where}.") from error
         require(
             all(map(np.array_equal, before, point.values)), loop, f"it changed its argument {where}"
         )

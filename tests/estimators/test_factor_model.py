@@ -107,3 +107,14 @@ def test_a_sample_weight_is_a_repeated_row():
     fits[0].fit(data, sample_weight=counts), fits[1].fit(data.repeat(counts, axis=0))
     a, b = (x.components_ / np.linalg.norm(x.components_) for x in fits)
     np.testing.assert_allclose(a, b, atol=1e-5)
+
+
+def test_one_new_row_does_not_refit_the_offsets():
+    def write(X, y):
+        U = Factor("U", (len(X), 3), regularizer=L2(0.1))
+        V, C = (Factor(name, (3, n), regularizer=L2(0.1)) for name, n in [("V", 24), ("C", 1)])
+        return [Term(X, U @ V + Factor("b", (1, 24))), Term(y, U @ C + Factor("c", (1, 1)))]
+
+    model = FactorModel(write, random_state=0).fit(data := planted() + 5, data[:, 0] + 9)
+    np.testing.assert_allclose(model.predict(data[:1]), model.predict(data)[:1])
+    np.testing.assert_allclose(model.transform(data[:1]), model.transform(data)[:1], atol=1e-9)

@@ -224,7 +224,15 @@ class Bayesian(PickledByArguments, Problem):
         ):
             raise ValueError("result must be that of a Bayesian problem with the same terms.")
         problem, view, saved = self._of_means, self._evidence, result.posterior
-        moving = {place.index for place in Rows(problem, [TermAxis(0, side)]).places}
+        # With one new row, an offset would seem to run along the rows too.
+        moving = {
+            index
+            for index, axis, _ in Rows(problem, [TermAxis(0, side)]).places
+            if problem._turned(index, getattr(result.factors, problem.blocks[index].name)).shape[
+                axis
+            ]
+            > 1
+        }
         given = {
             block.name: np.zeros(problem._shape_of(at))
             if at in moving

@@ -13,7 +13,7 @@ import numpy as np
 from mfkit.problems.terms.operands import Bracket, Known, Product, Unknown
 
 # A column is centred if its mean is this many standard deviations from zero.
-_FAR = 10.0
+_FAR = 1.0
 
 
 def centred(

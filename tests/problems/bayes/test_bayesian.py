@@ -168,3 +168,22 @@ def test_other_models_are_refused_with_what_would_work():
     ]:
         with pytest.raises(UnsupportedError, match=cause):
             Bayesian(problem)
+
+
+@pytest.mark.parametrize("mean", [0, 8, 50, 2e4])
+def test_a_covariate_is_found_at_any_distance_from_zero_and_one_new_row_keeps_it(mean):
+    random = np.random.default_rng(0)
+    age, effects = random.normal(mean, 10, (150, 1)), 0.1 * random.standard_normal((1, 30))
+    data = planted()[1]["a"] + age @ effects
+
+    def write(count):
+        model = Factor("U", (count, 5)) @ Factor("V", (5, 30)) + Factor("b", (1, 30))
+        return Bayesian(
+            CoupledFactorization([Term(data[:count], model + age[:count] @ Factor("B", (1, 30)))])
+        )
+
+    result = mfkit.solve(write(150), seed=0)
+    assert result.factors.V.any(axis=1).sum() == 2
+    assert np.corrcoef(result.factors.B, effects)[0, 1] > 0.95
+    one, five = (write(count).on_new_rows(result).factors.U[0] for count in (1, 5))
+    np.testing.assert_allclose(one, five, atol=1e-6)

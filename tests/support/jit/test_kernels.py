@@ -128,3 +128,11 @@ def test_a_long_wait_is_announced_once_and_only_to_someone_who_is_watching(monke
             for timer in (x for x in threading.enumerate() if isinstance(x, threading.Timer)):
                 timer.join()
     assert capsys.readouterr().err == "compiling\n"
+
+
+def test_a_cache_that_others_may_write_is_not_used(tmp_path, monkeypatch):
+    (tmp_path / "mfkit").mkdir()
+    (tmp_path / "mfkit").chmod(0o777)
+    code = "from mfkit.compiled import kernel\nprint(kernel(lambda x: x + 1)(1))"
+    assert "other users may write" in run_python(code, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    assert not list((tmp_path / "mfkit").iterdir())
