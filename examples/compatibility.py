@@ -50,7 +50,6 @@ PROBLEMS = {
         lambda u, s, v: u @ v + Factor("b", (1, 8), regularizer="nonnegative")
     ),
     "CP": lambda: mfkit.TensorFactorization(DATA.reshape(3, 3, 8), 2, regularizers="nonnegative"),
-    "`Bayesian`": lambda: mfkit.Bayesian(Factorization(DATA, 2)),
     "custom": lambda: mfkit.CustomProblem(lambda x: ((x @ x.T - 1) ** 2).sum(), {"x": (4, 2)}),
 }
 
@@ -93,7 +92,8 @@ def _table(solvers):
 def page():
     updates = {name: mfkit.Alternating(name) for name in mfkit.available("updates")}
     loops = {name: wrap(mfkit.Alternating("prox-gradient")) for name, wrap in LOOPS.items()}
-    names = sorted(mfkit.available("solvers"), key=lambda name: name != "auto")
+    others = set(mfkit.available("solvers")) - {"auto", "variational"}
+    names = ["auto", *sorted(others)]
     return f"""# What works with what
 
 `python -m examples.compatibility` writes this page, by trying each part on these cases:
@@ -102,7 +102,8 @@ def page():
 A case that names a regularizer, a loss or gaps is a `Factorization`, in which the part must take
 both factors. So a solver for symmetric problems lists only that case, though it takes gaps and
 regularizers there, and an update that is missing here may still serve one factor. What a part
-cannot take is refused before the first iteration, with the parts that would work.
+cannot take is refused before the first iteration, with the parts that would work. A `Bayesian`
+problem is solved by `variational` alone, which takes no other.
 
 ## Updates
 

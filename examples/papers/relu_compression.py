@@ -18,7 +18,9 @@ PUBLISHED = {("YaleB_32x32", 55): {"truncated SVD": 0.19, "apb": 0.17, "aapb": 0
 def planted_faces() -> Array:
     """Return 60 images of 8 × 8 pixels in columns, which mix nine sparse parts."""
     random = np.random.default_rng(0)
-    return np.maximum(random.standard_normal((64, 9)) - 0.5, 0) @ random.random((9, 60)) ** 3
+    faces = np.maximum(random.standard_normal((64, 9)) - 0.5, 0) @ random.random((9, 60)) ** 3
+    # Without noise, rounding would decide which entries of the fitted parts are exactly zero.
+    return np.maximum(faces + 0.01 * random.standard_normal(faces.shape), 0)
 
 
 def nmf_basis(faces: Array, rank: int) -> Array:

@@ -16,8 +16,8 @@ class LowPass(mfkit.Regularizer):
     convex = homogeneous = True
 
     def value(self, x):
-        is_slow = np.linalg.norm(x - self.prox(x, 1.0)) <= 1e-5 * np.linalg.norm(x)
-        return 0.0 if is_slow else np.inf
+        rounding = 100 * np.finfo(x.dtype).eps * np.linalg.norm(x)
+        return 0.0 if np.linalg.norm(x - self.prox(x, 1.0)) <= rounding else np.inf
 
     def prox(self, x, step):
         return idct(dct(x, norm="ortho")[:, : self.frequencies], n=x.shape[1], norm="ortho")

@@ -70,8 +70,9 @@ class OuterLoop(Part, ABC):
     >>> class Palm(mfkit.core.OuterLoop):
     ...     def step(self, problem, point, state):
     ...         for i, block in enumerate(problem.blocks):
-    ...             model, x = problem.model(point, i), point[i]
-    ...             point = point.replace(i, block.descend(x, model.gradient(x), model.lipschitz()))
+    ...             model, x = problem.model(point, i), block.take(point[i])
+    ...             x = block.descend(x, model.gradient(x), model.lipschitz())
+    ...             point = point.replace(i, block.fill(x))
     ...         return point
     >>> problem = mfkit.Factorization(np.outer([1.0, 2, 3], [4, 5]), 1)
     >>> mfkit.solve(problem, Palm(), seed=0).relative_error < 1e-6

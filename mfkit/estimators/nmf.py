@@ -349,7 +349,22 @@ class NMF(BaseNMF):
         self.consensus = consensus
 
     def fit(self, X: Any, y: Any = None, **options: Any) -> Any:
-        # Unlike `fit_transform`, this needs no last solve for W.
+        """Learn the components of `X`. Unlike `fit_transform`, this needs no last solve for W.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            Nonnegative data, in any form that `Factorization` takes. NaN marks a missing entry.
+        y : object, default=None
+            Ignored.
+        **options : dict
+            Any further arguments of `fit_transform`, such as a custom start.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         self._measure(self._fit(X, **options), self.result_.factors)
         return self
 

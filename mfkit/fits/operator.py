@@ -57,7 +57,7 @@ class OperatorFit(Fit):
         count, entries = self.operator.shape
         sizes = shape or (math.isqrt(entries),) * 2
         if len(sizes) != 2 or math.prod(sizes) != entries:
-            product = f"a product of shape {shape}" if shape else "a square product"
+            product = f"a product of shape {shape}" if shape else "a square matrix"
             raise ValueError(f"operator takes {entries} entries, which are not those of {product}.")
         if np.shape(measurements) != (count,):
             raise ValueError(

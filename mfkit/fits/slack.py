@@ -63,8 +63,8 @@ class SlackFit(Fit):
     def _model(self, point: Point, index: int) -> Model:
         cross = self.exact.slack_cross(self.anchor, point, index, self._curvature)
         gram = self._curvature * point.gram(1 - index)
-        if self._curvature < 0:  # add the least proximal term under which the model is convex
-            weight = -np.linalg.eigvalsh(gram)[0]
+        if self._curvature < 0:  # add a proximal term under which the model is strictly convex
+            weight = -2 * np.linalg.eigvalsh(gram)[0]
             gram = gram + weight * np.eye(len(gram), dtype=gram.dtype)
             cross = cross + weight * self.anchor[index]
         return QuadraticModel(gram, cross)

@@ -151,7 +151,7 @@ def bars(
     *,
     top: int | None = None,
     titles: Iterable[Any] | None = None,
-    label: str | None = None,
+    label: str = "weight",
     factor: str | None = None,
     intervals: Any = None,
     log: bool = False,
@@ -171,8 +171,8 @@ def bars(
         all features, in their order.
     titles : sequence of str, default=None
         One for each chart. None numbers the components.
-    label : str, default=None
-        What the axis calls the bars' lengths. None says "weight", or "share".
+    label : str, default="weight"
+        What the axis calls the bars' lengths. With `shares` it says "share of" that.
     factor : str, default=None
         Which factor of a result to draw. None takes `right`, or else the first one that has its
         components in its rows, or else the last one.
@@ -207,7 +207,7 @@ def bars(
         raise ValueError(f"names must have one entry for each of {rows.shape[1]} features.")
     if log and rows.min() < 0:
         raise ValueError("log=True needs components without negative entries.")
-    label, scale = label or ("share" if shares else "weight"), "log" if log else "linear"
+    label, scale = f"share of {label}" if shares else label, "log" if log else "linear"
     # On a log scale, entries that are zero up to rounding would squeeze all others together.
     floor = (
         max(np.min(rows, where=rows > 0, initial=np.inf), 1e-6 * rows.max()) / 2 if log else None

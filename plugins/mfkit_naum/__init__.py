@@ -47,7 +47,7 @@ def a_naum(
     ----------
     alpha : float, default=0.6
         The paper's α, any number but 0. Below 1, steps overshoot, and the line search rejects
-        those that go too far. Below 0, each search starts from ``|α|·‖Y‖²`` more.
+        those that go too far. Below 0, each search starts from ``2|α|·‖Y‖²`` more.
     left : {"auto", "proximal", "prox-linear", "hierarchical"}, default="auto"
         The update of the first block: an exact solve, one `ProxLinear` step, or one sweep of HALS.
         "auto" is "hierarchical" where the regularizer allows it, and otherwise "prox-linear".
@@ -90,7 +90,7 @@ def m_naum(
     ----------
     alpha : float, default=0.6
         The paper's α, any number but 0. Below 1, steps overshoot, and the line search rejects
-        those that go too far. Below 0, each search starts from ``|α|·‖Y‖²`` more.
+        those that go too far. Below 0, each search starts from ``2|α|·‖Y‖²`` more.
     left : {"auto", "proximal", "prox-linear", "hierarchical"}, default="auto"
         The update of the first block: an exact solve, one `ProxLinear` step, or one sweep of HALS.
         "auto" is "hierarchical" where the regularizer allows it, and otherwise "prox-linear".

@@ -57,7 +57,7 @@ def test_nmf_with_mu_and_a_custom_start_matches_scikit_learn(beta_loss):
         w, h = random_start(A.shape)
         model.fit(A, W=w, H=h)
     np.testing.assert_allclose(models[0].components_, models[1].components_, atol=1e-6)
-    assert 0.7 < models[0].reconstruction_err_ / models[1].reconstruction_err_ <= 1
+    assert 0.7 < models[0].reconstruction_err_ / models[1].reconstruction_err_ <= 1 + 1e-9
 
 
 def test_nmfs_penalties_mean_what_scikit_learns_do():

@@ -16,6 +16,7 @@ from helpers import assert_same_factors, nmf, planted
 from mfkit import L2, CoupledFactorization, Factor, Factorization, FitWarning, Observed, Term
 
 TABLE = pd.DataFrame(planted(60, 12), [f"s{i}" for i in range(60)]).add_prefix("x")
+GAPPED = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.3)
 
 
 def with_rows(rows):
@@ -46,8 +47,7 @@ def test_labels_in_another_order_are_refused_and_other_labels_pointed_out(place)
 
 
 def completion(rows):
-    data = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.3).set_axis(rows)
-    return mfkit.MatrixCompletion(2, l2=0.1, random_state=0).fit(data)
+    return mfkit.MatrixCompletion(2, l2=0.1, random_state=0).fit(GAPPED.set_axis(rows))
 
 
 def test_a_date_or_a_tuple_is_one_id_in_every_container():
@@ -60,7 +60,7 @@ def test_a_date_or_a_tuple_is_one_id_in_every_container():
         pd.Series(days[3:4]),
     ):
         np.testing.assert_allclose(model.predict_pairs(ids, ["x0"]), expected)
-    model = completion(pd.MultiIndex.from_product([range(12), "abcde"]))
+    model = completion(pd.MultiIndex.from_product([range(12), list("abcde")]))
     np.testing.assert_allclose(model.predict_pairs((0, "d"), "x0"), expected)
 
 
@@ -84,9 +84,12 @@ def test_a_frame_with_a_default_index_is_folded_in_as_new_rows():
         (lambda: nmf(TABLE.assign(number=np.arange(1, 61))), "'number'"),
         (lambda: Factorization(TABLE.mask(TABLE < 0.03, -999), 2), "-999"),
         (lambda: nmf(TABLE.assign(total=TABLE.sum(axis=1))), "'total'"),
-        (lambda: nmf(Observed(scipy.sparse.csr_array(1.0 * (TABLE > 0.1)))), "ImplicitFeedback"),
+        (
+            lambda: nmf(Observed(scipy.sparse.csr_array(np.tile(np.eye(12), (5, 1))))),
+            "ImplicitFeedback",
+        ),
         (lambda: mfkit.Graph(cdist(TABLE, TABLE), 1.0), "distance"),
-        (lambda: mfkit.MatrixCompletion(2, l2=1.0).fit(TABLE * np.logspace(0, 6, 12)), "'auto'"),
+        (lambda: mfkit.MatrixCompletion(2, l2=1.0).fit(GAPPED * np.logspace(0, 6, 12)), "'auto'"),
     ],
 )
 def test_a_table_that_is_not_what_it_seems_gets_a_warning_with_the_cause(call, cause):
@@ -111,8 +114,7 @@ def test_ordinary_forms_give_the_fit_of_the_plain_one():
         pa.Table.from_pandas(TABLE),
     ]:
         assert_same_factors(fit(form), fit(TABLE))
-    gapped = TABLE.mask(TABLE < 0.1)
-    assert_same_factors(fit(gapped, weights=1 / gapped), fit(gapped, weights=1 / TABLE))
+    assert_same_factors(fit(GAPPED, weights=1 + GAPPED), fit(GAPPED, weights=1 + TABLE))
 
 
 def test_a_stream_learns_columns_that_its_first_batch_lacked():

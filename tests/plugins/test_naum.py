@@ -138,7 +138,7 @@ def test_a_step_under_a_negative_alpha_is_that_of_equation_u3a():
     z = x @ y.T + (M - x @ y.T) / -0.5
     problem = mfkit.Factorization(M, 3, left="nonnegative", right="nonnegative")
     (step,) = iterates(problem, Slack(mfkit.Alternating("hals"), alpha=-0.5), 1, init=(x, y.T))
-    expected = naive_update("hierarchical", x, y, z, -0.5, 0, 0.5 * np.linalg.norm(y, 2) ** 2)
+    expected = naive_update("hierarchical", x, y, z, -0.5, 0, np.linalg.norm(y, 2) ** 2)
     np.testing.assert_allclose(step.left, expected, atol=1e-10)
 
 

@@ -14,6 +14,7 @@ from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.run.result import Result, uninterrupted
 from mfkit.core.run.solve import solve
+from mfkit.data import check_memory
 from mfkit.problems.bayes.evidence import Belief, Evidence
 from mfkit.problems.bayes.moments import cut_between_factors, orientations, turned
 from mfkit.problems.bayes.result import BayesianResult
@@ -69,14 +70,15 @@ class Bayesian(PickledByArguments, Problem):
 
     def __init__(self, problem: Any, noise: str = "column") -> None:
         check_choice("noise", noise, ["column", "term"])
-        self._of_means, self.noise, names = (
-            _checked(problem),
-            noise,
-            [x.name for x in problem.blocks],
-        )
+        self._of_means, self.noise = _checked(problem), noise
+        names = [block.name for block in problem.blocks]
         layouts = [cut_between_factors(x.layout.summands, x.formula) for x in problem.terms]
         #: Whether each factor is held as the transpose of its block in `problem`.
         self._turned = orientations(layouts, names, " and ".join(x.formula for x in problem.terms))
+        shapes = [
+            x.shape[::-1] if self._turned[at] else x.shape for at, x in enumerate(problem.blocks)
+        ]
+        check_memory("the covariances", sum(rank**2 for rank, _ in shapes), np.dtype(float))
         tables = [
             Table(
                 x,
@@ -84,9 +86,6 @@ class Bayesian(PickledByArguments, Problem):
                 noise == "column",
             )
             for x in problem.terms
-        ]
-        shapes = [
-            x.shape[::-1] if self._turned[at] else x.shape for at, x in enumerate(problem.blocks)
         ]
         self._evidence, self._drawn = _evidence(
             problem, tables, shapes, self._turned, noise == "column"

@@ -58,6 +58,15 @@ class BayesianResult(Result):
         The parts that ran.
     labels : dict or None
         The labels of each factor's rows and columns.
+
+    Examples
+    --------
+    >>> import numpy as np, mfkit
+    >>> random = np.random.default_rng(0)
+    >>> data = np.outer(*random.normal(size=(2, 50))) + 0.1 * random.normal(size=(50, 50))
+    >>> result = mfkit.solve(mfkit.Bayesian(mfkit.Factorization(data, 3), "term"), seed=0)
+    >>> [round(float(x.mean()), 2) for x in result.noise.values()]
+    [0.01]
     """
 
     posterior: Mapping[str, Array]

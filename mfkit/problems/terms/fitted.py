@@ -116,12 +116,13 @@ class FittedTerm:
         """Return the data that the loss expects: all of it, or the entries at some positions."""
         return expected(self.fit.loss, self.layout.entries(point, at), self.fit.data.shape, at)
 
+    def _check_has_entries(self) -> None:
+        if isinstance(self.fit, OperatorFit):
+            raise UnsupportedError("an operator's measurements are no entries to hide or resample.")
+
     def with_data(self, data: Data) -> "FittedTerm":
         """Return this term on other data of the same shape."""
-        if isinstance(self.fit, OperatorFit):
-            raise UnsupportedError(
-                "an operator's measurements have no entries to hide or resample."
-            )
+        self._check_has_entries()
         # A layout is the key under which a point remembers the term's value, so it is copied too.
         return dataclasses.replace(
             self, fit=fit_for(data, self.fit.loss), layout=copy.copy(self.layout)
@@ -141,6 +142,7 @@ class FittedTerm:
 
     def taken(self, side: int, positions: Array) -> "FittedTerm":
         """Return this term on some of its rows (side 0) or columns (side 1), which may repeat."""
+        self._check_has_entries()
         summands = [
             x.T.taken(positions).T if side else x.taken(positions) for x in self.layout.summands
         ]

@@ -24,7 +24,7 @@ class Slack(Wrapper):
         The weight of the least squares against the slack, as a multiple of the bound on the
         loss's curvature; A-NAUM's α. From 1 upwards they majorize the loss. Below 1 the steps
         are longer, and `loop` needs a line search. Below 0 they are concave, so each block model
-        also gets the least proximal term that makes it convex.
+        also gets a proximal term of twice its curvature, which makes it convex.
 
     References
     ----------

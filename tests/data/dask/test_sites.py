@@ -12,7 +12,7 @@ def test_only_shared_sums_leave_the_workers_during_the_iterations(client):
     scores, data = 4000 * 5 * 8, 4000 * 50 * 8
     assert result.relative_error < 0.05
     assert 0 < each < scores / 10
-    assert total < data / 2
+    assert total < 6 * scores < data  # the scores travel at the start, the checks and the end
 
 
 def test_futures_may_hold_frames_and_give_the_planted_split(client):

@@ -63,7 +63,9 @@ def test_a_factor_model_reaches_what_it_reaches_with_standardised_covariates(for
     def objective(Z):
         if form == "inside":
             V = Factor("V", (2, N), regularizer=UnitBall())
-            return fit(Term(data, (W + Z @ Factor("B", (4, 2))) @ V + Factor("b", (1, N))))
+            term = Term(data, (W + Z @ Factor("B", (4, 2))) @ V + Factor("b", (1, N)))
+            runs = (mfkit.solve(CoupledFactorization([term]), seed=seed) for seed in (0, 1))
+            return min(runs, key=lambda run: run.objective)  # this model has local minima
         model = W @ H + Z @ Factor("B", (4, N)) + Factor("b", (1, N))
         if form == "logistic":
             return fit(Term(0.5 + 0.4 * np.tanh(data / 4 - 1), model, loss="logistic"))
