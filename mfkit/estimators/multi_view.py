@@ -17,6 +17,7 @@ from mfkit.estimators.tables import Form, as_tables, completed, rows_of
 from mfkit.problems import Bayesian, CoupledFactorization, Factor, Term
 from mfkit.support.arrays import Array
 from mfkit.support.errors import Topic, expecting
+from mfkit.support.memory import check_memory
 from mfkit.support.options import check_choice, check_count
 
 _FIRST_LIMIT = 16
@@ -94,12 +95,15 @@ class MultiViewMF(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         return as_tables(X) or {0: X if hasattr(X, "columns") else self._table(X).values}
 
     def _terms(self, tables: dict[Any, Any], rank: int) -> list[Term]:
-        scores, terms = Factor("scores", (rows_of(tables)[0], rank)), []
+        rows = rows_of(tables)[0]
+        lines = rows + sum(table.shape[1] for table in tables.values())
+        check_memory(f"factors of rank {rank}", (lines + rank) * rank, np.dtype(float))
+        scores = Factor("scores", (rows, rank))
+        terms = []
         for at, (name, table) in enumerate(tables.items()):
             own = Factor(f"components{at}", (rank, table.shape[1]))
-            terms.append(
-                Term(table, scores @ own + Factor(f"offsets{at}", (1, table.shape[1])), name=name)
-            )
+            offsets = Factor(f"offsets{at}", (1, table.shape[1]))
+            terms.append(Term(table, scores @ own + offsets, name=name))
         return terms
 
     def fit(self, X: Any, y: Any = None) -> Self:

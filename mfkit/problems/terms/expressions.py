@@ -17,6 +17,7 @@ from mfkit.data.intake.tables import Table, as_broadcast_table
 from mfkit.problems.terms.layout import Layout
 from mfkit.problems.terms.operands import Bracket, Diagonal, Known, Operand, Product, Unknown
 from mfkit.support.arrays import Array
+from mfkit.support.memory import check_memory
 from mfkit.support.options import Part
 
 # How tightly a formula binds, which decides where it is printed in brackets.
@@ -331,6 +332,7 @@ def _common_shape(a: Any, verb: str, b: Any) -> tuple[int, int]:
 
 def _broadcast(expression: Expression, shape: tuple[int, int]) -> list[Product]:
     """Return the summands broadcast to `shape`, by products with vectors of ones."""
+    check_memory(f"the rows and columns of {expression}", sum(shape), np.dtype(float))
     before: list[Operand] = []
     after: list[Operand] = []
     if expression.shape[0] != shape[0]:
