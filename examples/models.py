@@ -40,10 +40,8 @@ def genres():
     """Ten-fold error on MovieLens-100k, which is in the folder that MOVIELENS names."""
     movies = datasets.MovieLens(os.environ["MOVIELENS"])
     V, U = Factor("V", (1682, 10), regularizer=L2(12)), Factor("U", (943, 10), regularizer=L2(12))
-    by_film, by_user = (
-        Factor("a", (1682, 1), regularizer=L2(3)),
-        Factor("b", (1, 943), regularizer=L2(3)),
-    )
+    by_film = Factor("a", (1682, 1), regularizer=L2(3))
+    by_user = Factor("b", (1, 943), regularizer=L2(3))
     # A film's genres say something about its embedding, and about its offset.
     G, g = Factor("G", (10, 19), regularizer=L2(1)), Factor("g", (1, 19), regularizer=L2(1))
     side = Term(

@@ -153,11 +153,9 @@ def implicit_feedback(rank=32, weight=5.0, l2=30.0):
             return mfkit.Factorization(clicks, rank, weights=mfkit.SparseWeights(weights), **sides)
 
         def objective(left, right):
-            (errors, listed), u, v = (
-                squares(entries, left, right),
-                left.astype(float),
-                right.astype(float),
-            )
+            errors, listed = squares(entries, left, right)
+            u = left.astype(float)
+            v = right.astype(float)
             everywhere = np.vdot(u.T @ u, v @ v.T)
             return (weight * errors + everywhere - listed + penalty(l2, (u, v))) / 2
 

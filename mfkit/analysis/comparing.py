@@ -198,27 +198,12 @@ def _run(
         return (own and state.n_iter and own(state)) or state.time >= limit
 
     stand_in: Any = _Start(problem, start)
-    note(
-        State(
-            0,
-            start.objective,
-            start.relative_error,
-            0.0,
-            stand_in,
-            problem.as_point(start.factors),
-        )
-    )
+    point = problem.as_point(start.factors)
+    note(State(0, start.objective, start.relative_error, 0.0, stand_in, point))
     # The limit of `solve` is on the wall clock, which also runs while something is recorded.
     budget = {"max_iter": 2**62} if functions or own else {"max_time": limit}
-    result = uninterrupted(
-        solve(
-            problem,
-            solver,
-            init=start,
-            seed=seed,
-            **dict[str, Any](budget | options, callback=note),
-        )
-    )
+    options = {**budget, **options, "callback": note}
+    result = uninterrupted(solve(problem, solver, init=start, seed=seed, **options))
     if result.status == Status.DIVERGED:
         raise ArithmeticError(result.status.message)
     times, objectives = result.history.time - result.history.time[0], result.history.objective

@@ -113,10 +113,8 @@ class Freedom:
         return matrices
 
     def _is_indifferent(self, matrices: Sequence[Array]) -> bool:
-        before, after = (
-            self._penalty(self._point),
-            self._penalty(self.changed(self._point, matrices)),
-        )
+        before = self._penalty(self._point)
+        after = self._penalty(self.changed(self._point, matrices))
         return math.isclose(before, after, rel_tol=epsilon(self._point[0].dtype) ** 0.6)
 
     @cached_property
@@ -163,10 +161,10 @@ class Freedom:
         sides = {at: x for at, x in enumerate(self.group.sides) if at != scores or self.is_tied}
 
         def cosines(point: Point) -> list[Array]:
-            pairs = (
-                (self.weighted(x, side) for x in (reference, point)) for side in sides.values()
-            )
-            return [unit_rows(next(pair)) @ unit_rows(next(pair)).T for pair in pairs]
+            return [
+                unit_rows(self.weighted(reference, side)) @ unit_rows(self.weighted(point, side)).T
+                for side in sides.values()
+            ]
 
         point = self.rotated_onto(point, reference, sides[max(sides)])
         alike = np.abs(np.prod(cosines(point), axis=0))[self.free][:, self.free]
@@ -175,9 +173,8 @@ class Freedom:
         for (at, side), each in zip(sides.items(), cosines(point), strict=True):
             point = self.with_signs(point, each.diagonal()[self.free], at, scores)
             if self.stretches:
-                wanted, own = (
-                    row_norms(self.weighted(x, side))[self.free, 0] for x in (reference, point)
-                )
+                wanted = row_norms(self.weighted(reference, side))[self.free, 0]
+                own = row_norms(self.weighted(point, side))[self.free, 0]
                 ratios = np.divide(wanted, own, out=np.ones_like(own), where=own * wanted > 0)
                 point = self.changed(point, self.on_side(np.diag(ratios), at, scores))
         return point, np.prod([each.diagonal() for each in cosines(point)], axis=0)

@@ -62,10 +62,8 @@ def explained(problem: Any, point: Point) -> tuple[list[Any], Array]:
     names, rows = list[Any](), []
     with sharded_threads():
         for group in groups:
-            rank, name = (
-                len(group.places[0].of(point)),
-                problem.blocks[group.sides[-1][0].index].name,
-            )
+            rank = len(group.places[0].of(point))
+            name = problem.blocks[group.sides[-1][0].index].name
             names += [f"{name} {k}" for k in range(rank)] if groups[1:] else range(rank)
             rows.append(np.zeros((rank, len(positions))))
             used = {at for place in group.sides[-1] for at in problem._positions[place.index]}
@@ -95,25 +93,23 @@ def _shares(
 
     # A set of components that this one is chained to, as in U @ S @ V.T, must stay.
     crossing = {(x.index, 1 - x.axis) for x in group.places}
-    apart = (
-        each for each in groups if each is not group and not crossing & {x[:2] for x in each.places}
-    )
-    own, rest = (
-        places(group),
-        without(point, [x for each in apart for x in places(each)], slice(None)),
-    )
-    each, none = (
-        np.eye(len(group.places[0].of(point)), dtype=bool),
-        loss(without(rest, own, slice(None))),
-    )
+    others = [
+        place
+        for other in groups
+        if other is not group and not crossing & {x[:2] for x in other.places}
+        for place in places(other)
+    ]
+    own = places(group)
+    alone = without(point, others, slice(None))
+    with_none = loss(without(alone, own, slice(None)))
+    masks = np.eye(len(group.places[0].of(point)), dtype=bool)
     if is_squared:
-        falls, whole = [none - loss(without(rest, own, ~one)) for one in each], none
+        gains = [with_none - loss(without(alone, own, ~mask)) for mask in masks]
+        whole = with_none
     else:
-        falls, whole = (
-            [loss(without(point, own, one)) - loss(point) for one in each],
-            none - loss(point),
-        )
-    return np.asarray(np.array(falls) / (whole or math.inf))
+        gains = [loss(without(point, own, mask)) - loss(point) for mask in masks]
+        whole = with_none - loss(point)
+    return np.asarray(np.array(gains) / (whole or math.inf))
 
 
 def canonical(problem: Any, result: Result, *, rotation: str | None = None) -> Result:

@@ -35,10 +35,8 @@ def run_all(
     ):
         try:
             with postponing_ctrl_c():
-                runs += (
-                    submit(pool, partial(contextvars.copy_context().run, job, **own))
-                    for job in jobs
-                )
+                for job in jobs:
+                    runs.append(submit(pool, partial(contextvars.copy_context().run, job, **own)))
             for run in runs:
                 if getattr(run.result(), "status", None) == "interrupted":
                     raise KeyboardInterrupt
@@ -49,6 +47,5 @@ def run_all(
             stop.set()
             pool.shutdown(cancel_futures=True)
     ended = (run for run in runs if not run.cancelled())
-    return [
-        x.result() for x in ended if not isinstance(x.exception(), KeyboardInterrupt)
-    ], interrupted
+    results = [x.result() for x in ended if not isinstance(x.exception(), KeyboardInterrupt)]
+    return results, interrupted

@@ -166,8 +166,7 @@ def _held_out(
         if not all(first.is_scored_like(other) for other in others):
             raise ValueError(
                 f"the grid changes the data, the loss or the entry weights of the term {name!r}, "
-                "so "
-                "the choices' losses cannot be compared. Leave that term out, with on=."
+                "so the choices' losses cannot be compared. Leave that term out, with on=."
             )
 
     def run(at: int, splits: list[tuple[Data, Data]], seed: int, **options: Any) -> float:

@@ -93,13 +93,11 @@ def warn_of_doubtful_ids(name: str, ids: Sequence[Any], single: bool) -> None:
         if isinstance(label, float) and abs(label) >= (2**24 if single else 2**53):
             return warn(
                 f"{name} has ids such as {label:.0f}, which are too long for floats, so several "
-                "may "
-                "have become one. Read them as text or as integers."
+                "may have become one. Read them as text or as integers."
             )
         if (first := firsts.setdefault(_plain(label), label)) is not label:
             return warn(
                 f"{name} has both {first!r} and {label!r}, which count as two ids. If they are "
-                "one, "
-                "give them one type and spelling."
+                "one, give them one type and spelling."
             )
     return None

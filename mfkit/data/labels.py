@@ -77,6 +77,5 @@ def compare_labels(
     at = next(at for at in range(len(ids)) if ids[at] != others[at])
     warn(
         f"{name} has the label {own[at]!r} where {other_name} has {other[at]!r}, and they are "
-        "paired "
-        "by position. If that is not meant, reindex it. If it is, pass its to_numpy()."
+        "paired by position. If that is not meant, reindex it. If it is, pass its to_numpy()."
     )

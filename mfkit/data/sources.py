@@ -65,10 +65,8 @@ def _from_future(future: Any) -> Table:
     import dask.array as da
 
     with cluster.at_worker(cluster.home_of(future)):
-        values, (shape, dtype, columns) = (
-            cluster.later(_values, future),
-            cluster.compute([cluster.later(_describe, future)])[0],
-        )
+        values = cluster.later(_values, future)
+        shape, dtype, columns = cluster.compute([cluster.later(_describe, future)])[0]
         (array,) = cluster.compute([da.from_delayed(values, shape, dtype)], persist=True)
     return Table(array, Labels(None, columns))
 

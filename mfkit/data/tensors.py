@@ -103,16 +103,13 @@ def as_tensor(
 
 def _dense(values: Array, weights: Any, axis: int, name: str, labels: Any) -> Unfolded:
     if weights is not None:
-        if np.ndim(weights) != values.ndim or not all(
-            n in (1, size) for n, size in zip(np.shape(weights), values.shape, strict=True)
-        ):
-            raise ValueError(
-                f"weights of shape {np.shape(weights)} do not broadcast against {values.shape}."
-            )
+        shape = np.shape(weights)
+        pairs = zip(shape, values.shape, strict=False)
+        if len(shape) != values.ndim or any(own not in (1, size) for own, size in pairs):
+            raise ValueError(f"weights of shape {shape} do not broadcast against {values.shape}.")
         weights = unfold(np.broadcast_to(weights, values.shape), axis)
-    return Unfolded(
-        as_data_or_empty(Table(unfold(values, axis), Labels(labels)), 0, weights, name=name)
-    )
+    table = Table(unfold(values, axis), Labels(labels))
+    return Unfolded(as_data_or_empty(table, 0, weights, name=name))
 
 
 def unfold(array: Array, axis: int) -> Array:

@@ -67,21 +67,7 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
         found = describe(entries, entries < 0, "negative", table.labels)
         raise ValueError(f"dictionary has {found}, which this loss cannot take. Clip it at zero.")
     entries = entries[:, _column_order(given, entries.shape, table.labels)]
-    wide = in_precision(given, np.dtype(float))
-    if len(covered := np.flatnonzero(entries.any(axis=0))) not in (0, entries.shape[1]):
-        values = wide.as_given()[0]
-        if lost := [
-            j for j in np.flatnonzero(~entries.any(axis=0)) if abs(wide.matrix[:, [j]]).sum()
-        ]:
-            warn(
-                f"no row of dictionary covers {len(lost)} of the columns of data (the first is "
-                f"{given.labels.of(1, int(lost[0]))!r}), so their entries are left out."
-            )
-        kept = Observed(values[:, covered]) if wide.lists_entries else values[:, covered]
-        wide, entries = (
-            as_data_or_empty(Table(kept, Labels(given.labels.rows)), 0),
-            entries[:, covered],
-        )
+    wide, entries = _on_covered_columns(in_precision(given, np.dtype(float)), entries, given.labels)
     coefficients = _select(wide, entries, loss).astype(given.dtype)
     framed = is_pandas(data, "DataFrame") or is_pandas(dictionary, "DataFrame")
     if not framed and given.labels == table.labels == NO_LABELS:
@@ -93,6 +79,23 @@ def assign(data: Any, dictionary: Any, *, loss: Any = "kullback-leibler") -> Any
         data.index if is_pandas(data, "DataFrame") else given.labels.rows,
         dictionary.index if is_pandas(dictionary, "DataFrame") else table.labels.rows,
     )
+
+
+def _on_covered_columns(data: Data, dictionary: Array, labels: Labels) -> tuple[Data, Array]:
+    """Leave out the columns in which the whole dictionary is zero, since nothing can fit those."""
+    is_covered = dictionary.any(axis=0)
+    if is_covered.all() or not is_covered.any():
+        return data, dictionary
+    lost = [j for j in np.flatnonzero(~is_covered) if abs(data.matrix[:, [j]]).sum()]
+    if lost:
+        warn(
+            f"no row of dictionary covers {len(lost)} of the columns of data (the first is "
+            f"{labels.of(1, int(lost[0]))!r}), so their entries are left out."
+        )
+    covered = np.flatnonzero(is_covered)
+    values = data.as_given()[0][:, covered]
+    kept = Table(Observed(values) if data.lists_entries else values, Labels(labels.rows))
+    return as_data_or_empty(kept, 0), dictionary[:, covered]
 
 
 def _column_order(data: Data, shape: tuple[int, ...], labels: Labels) -> Any:

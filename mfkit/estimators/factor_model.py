@@ -303,10 +303,8 @@ class FactorModel(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         if table.shape[0] != (count := rows_of(X)[0]):
             raise ValueError(f"y has {table.shape[0]} rows, but X has {count}.")
         if fitting:
-            self._y_form, self._y_is_flat = (
-                Form.of("y", table),
-                len(np.shape(y) if isinstance(y, list) else getattr(y, "shape", ())) == 1,
-            )
+            shape = np.shape(y) if isinstance(y, list) else getattr(y, "shape", ())
+            self._y_form, self._y_is_flat = Form.of("y", table), len(shape) == 1
         return self._y_form.checked("y", table)
 
     def _terms(self, X: Any, y: Any = None) -> list[Term]:

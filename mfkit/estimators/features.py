@@ -20,10 +20,8 @@ def record_features(model: Any, count: int, labels: Sequence[Any] | None) -> Non
 
 def feature_labels(model: Any) -> Sequence[Any] | None:
     """Return the labels of the columns that were fitted, whatever their type."""
-    names, labels = (
-        getattr(model, "feature_names_in_", None),
-        getattr(model, "_feature_labels", None),
-    )
+    names = getattr(model, "feature_names_in_", None)
+    labels = getattr(model, "_feature_labels", None)
     return labels if labels is not None or names is None else list(names)
 
 

@@ -187,11 +187,10 @@ class MultiViewMF(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
         """
         result, terms = self._inferred(tables)
         found = {term.name: result.predict(term, return_std=return_std) for term in terms}
-        return (
-            tuple({name: x[at] for name, x in found.items()} for at in (0, 1))
-            if return_std
-            else found
-        )
+        if not return_std:
+            return found
+        means = {name: pair[0] for name, pair in found.items()}
+        return means, {name: pair[1] for name, pair in found.items()}
 
     @property
     def _n_features_out(self) -> int:
@@ -200,15 +199,12 @@ class MultiViewMF(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
 
 def _standardised_shares(problem: Bayesian, factors: Any) -> Array:
     """Return the array of `explain`, with each column's errors divided by its variance."""
-    ones, shares = np.ones((1, len(factors.scores))), []
+    ones = np.ones((1, len(factors.scores)))
+    shares = np.empty((factors.scores.shape[1], len(problem._evidence.tables)))
     for at, table in enumerate(problem._evidence.tables):
-        scores, own, offsets = (
-            x.astype(float) for x in (factors.scores.T, *factors[1 + 2 * at : 3 + 2 * at])
-        )
-        none = table.errors(ones, offsets) @ (1 / table.units) or 1.0
-        alone = (
-            table.errors(np.vstack([x, ones]), np.vstack([y, offsets]))
-            for x, y in zip(scores, own, strict=True)
-        )
-        shares.append([1 - errors @ (1 / table.units) / none for errors in alone])
-    return np.transpose(shares)
+        components, offsets = factors[1 + 2 * at], factors[2 + 2 * at].astype(float)
+        with_none = table.errors(ones, offsets) @ (1 / table.units) or 1.0
+        for k, (scores, component) in enumerate(zip(factors.scores.T, components, strict=True)):
+            errors = table.errors(np.vstack([scores, ones]), np.vstack([component, offsets]))
+            shares[k, at] = 1 - errors @ (1 / table.units) / with_none
+    return shares

@@ -36,18 +36,13 @@ def precompile(dtypes: Sequence[Any] = ("float64", "float32")) -> None:
 
 def _cases(dtype: np.dtype[Any]) -> Iterator[tuple[Any, str]]:
     random = np.random.default_rng(0)
-    large = random.poisson(0.3, (1000, 512)).astype(dtype)
+    large = (random.random((1000, 512)) < 0.25).astype(dtype)  # every loss takes zeros and ones
     small, sparse = large[:60, :50].copy(), scipy.sparse.csr_array(large[:200])
     gapped = [np.where(random.random(large.shape) < x, np.nan, large) for x in (0.01, 0.5)]
     stores = [small, large, np.asfortranarray(large), sparse, mfkit.Observed(sparse), *gapped]
     sign, ridge = mfkit.NonNegative(), mfkit.L2(1.0)
-    losses = [
-        "squared",
-        "kullback-leibler",
-        "huber",
-        "logistic",
-        mfkit.losses.NegativeBinomial(5.0),
-    ]
+    overdispersed = mfkit.losses.NegativeBinomial(5.0)
+    losses = ["squared", "kullback-leibler", "huber", "logistic", overdispersed]
     for data, loss in itertools.product(stores, losses):
         yield mfkit.Factorization(data, 5, left=sign, right=sign, loss=loss), "auto"
     for data, rank in itertools.product(stores[3:], (4, 12, 20, 28, 36, 44)):

@@ -29,10 +29,8 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, name: str, table: Any) -> "Form":
         values, labels = as_table(name, table)
-        observed, single = (
-            isinstance(values, Observed),
-            getattr(getattr(values, "sparse", values), "dtype", None) == np.float32,
-        )
+        observed = isinstance(values, Observed)
+        single = getattr(getattr(values, "sparse", values), "dtype", None) == np.float32
         sparse = observed or scipy.sparse.issparse(values)
         frame = is_pandas(table, "DataFrame")
         return cls(

@@ -125,10 +125,8 @@ class EntrywiseFit(Fit):
         if data.lists_entries or self.loss.positive or self._fewest_known[side] < needed:
             return None
         tile, (rows, columns) = data.sample
-        predicted, loss = (
-            tile.predict(point[0][:, rows], point[1][:, columns]),
-            self.loss.cut(tile.cut),
-        )
+        predicted = tile.predict(point[0][:, rows], point[1][:, columns])
+        loss = self.loss.cut(tile.cut)
         # If a loss does not reweight, its `curvature` is just its bound. The second derivative then
         # shows how far below the bound the entries are.
         method = loss.curvature if loss.reweights or self.bound is None else loss.second_derivative

@@ -100,10 +100,8 @@ class SparseCountsFit(EntrywiseFit):
         rising, ratios = np.zeros_like(lines), np.empty_like(counts.data)
 
         def visit(first: int, last: int) -> None:
-            at, stored = (
-                slice(first, last),
-                (counts.indptr[first : last + 1], counts.indices, counts.data),
-            )
+            at = slice(first, last)
+            stored = (counts.indptr[first : last + 1], counts.indices, counts.data)
             arguments = (sizes[side][at], sizes[1 - side]), stored, self._floors, rising[at], ratios
             _kernels.gradient_parts(lines[at], positions, *arguments, only_zeros)
 

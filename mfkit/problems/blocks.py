@@ -28,13 +28,9 @@ def factor_block(
         own = given.placed(shape, turned)
     except ValueError as error:
         raise ValueError(f"for {name!r}, {error}") from None
-    # A single known entry is one whose two bounds are equal.
-    entries = np.array(
-        [known.get(k, np.full(shape[1], np.nan)) for k in range(shape[0])]
-        if len(known) > len(pinned)
-        else []
-    )
-    if np.isfinite(np.delete(entries, list(pinned), 0) if entries.size else entries).any():
+    gapped = [x for k, x in known.items() if k not in pinned]
+    if np.isfinite(gapped).any():  # a single known entry is one whose two bounds are equal
+        entries = np.array([known.get(k, np.full(shape[1], np.nan)) for k in range(shape[0])])
         own += Box(*(np.where(np.isnan(entries), far, entries) for far in (-math.inf, math.inf)))
     if 0 < len(pinned) < shape[0]:
         free = np.setdiff1d(np.arange(shape[0]), list(pinned))

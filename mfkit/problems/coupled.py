@@ -64,19 +64,13 @@ class CoupledFactorization(NamedFactors):
         if not given or not all(isinstance(term, Term) for term in given):
             raise TypeError("terms must be a list of Term, such as [Term(X, W @ H)].")
         self._given, self._factors = given, _factors(given)
-        single = all(term.data.dtype == np.float32 for term in given if term.has_data)
-        self._single = single and any(term.has_data for term in given)
+        tables = [term.data for term in given if term.has_data]
+        self._single = bool(tables) and all(data.dtype == np.float32 for data in tables)
         # An offset has the data's own size, whose square float32 cannot hold near its range's ends.
-        extreme = any(
-            term.data.squared_norm and not 1e-24 < term.data.squared_norm < 1e30 for term in given
-        )
+        extreme = any(x.squared_norm and not 1e-24 < x.squared_norm < 1e30 for x in tables)
         plain = all(x.degree(None, min) >= 2 for term in given for x in term.model.summands)
         self.dtype = np.dtype(np.float32 if self._single and (plain or not extreme) else float)
-        if (
-            self._needs_data
-            and not any(term.data.known_share for term in given if term.has_data)
-            and any(t.has_data for t in given)
-        ):
+        if self._needs_data and tables and not any(data.known_share for data in tables):
             raise NoDataError("every entry of the terms' data is missing, or has a weight of zero.")
         sizes = (math.prod(factor.shape) for factor in self._factors)
         check_memory(f"the {len(self._factors)} factors", sum(sizes), self.dtype)
@@ -138,9 +132,9 @@ class CoupledFactorization(NamedFactors):
 
     def pack(self, point: Point) -> tuple[Array, ...]:
         values = self._shifted(point.values, -1)
-        return super().pack(
-            Point(x.astype(np.float32, copy=False) if self._single else x for x in values)
-        )
+        if self._single:
+            values = [x.astype(np.float32, copy=False) for x in values]
+        return super().pack(Point(values))
 
     def unpack(self, factors: Any) -> Sequence[Array]:
         return self._shifted(super().unpack(factors), 1)
@@ -236,8 +230,7 @@ def _factors(terms: Sequence[Term]) -> list[Factor]:
         if (first := named.setdefault(factor.name, factor)) is not factor:
             raise ValueError(
                 f"two factors are named {factor.name!r}, of shapes {first.shape} and "
-                f"{factor.shape}. "
-                "To share a factor between terms, use the same Factor object."
+                f"{factor.shape}. To share a factor between terms, use the same Factor object."
             )
     return list(named.values())
 

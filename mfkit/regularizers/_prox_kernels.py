@@ -21,23 +21,16 @@ def total_variation(x: Array, strength: float, out: Array) -> None:
         outer, bound = strength if i else 0.0, strength if i < n - 1 else 0.0
         slope, offset = 1.0, -x[i] - outer
         while first < last and slope * knots[first] + offset < -bound:
-            slope, offset, first = (
-                slope + jumps[first],
-                offset - jumps[first] * knots[first],
-                first + 1,
-            )
+            slope, offset = slope + jumps[first], offset - jumps[first] * knots[first]
+            first += 1
         lows[i], low_slope = (-bound - offset) / slope, slope
         slope, offset = 1.0, -x[i] + outer
         while first < last and slope * knots[last - 1] + offset > bound:
             last -= 1
             slope, offset = slope - jumps[last], offset + jumps[last] * knots[last]
         highs[i] = max((bound - offset) / slope, lows[i])
-        knots[first - 1], jumps[first - 1], knots[last], jumps[last] = (
-            lows[i],
-            low_slope,
-            highs[i],
-            -slope,
-        )
+        knots[first - 1], jumps[first - 1] = lows[i], low_slope
+        knots[last], jumps[last] = highs[i], -slope
         first, last = first - 1, last + 1
     out[n - 1] = lows[n - 1]
     for i in range(n - 2, -1, -1):

@@ -99,14 +99,13 @@ class PerComponent(Regularizer):
         if axis:
             return self._mapped(lambda part: part.restricted(1, positions))
         parts = {at: self._of(int(k)) for at, k in enumerate(positions)}
-        alike = len(set(map(id, parts.values()))) == 1 and (
-            len(parts) == 1 or parts[0].separates("component")
-        )
-        return (
-            parts[0]
-            if alike and not any(x.linearized for x in parts[0].terms)
-            else PerComponent(parts)
-        )
+        # One regularizer can stand for all, if it treats each component by itself.
+        first = parts[0] if parts else None
+        if first is None or any(part is not first for part in parts.values()):
+            return PerComponent(parts)
+        separates = len(parts) == 1 or first.separates("component")
+        is_plain = not any(term.linearized for term in first.terms)
+        return first if separates and is_plain else PerComponent(parts)
 
     def relaxed(self, tightness: float, shape: tuple[int, int]) -> Any:
         return self._mapped(lambda part: part.relaxed(tightness, (1, shape[1])))

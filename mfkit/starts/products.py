@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfkit.core.block import Block
 from mfkit.core.point import Point
 from mfkit.core.problem import Problem
 from mfkit.data.tiles import Tile
@@ -65,14 +66,10 @@ class Joined:
         self.dtype, self.squared_norm = datas[0].dtype, sum(data.squared_norm for data in datas)
         self.known_share = float(np.average([data.known_share for data in datas], weights=widths))
         self.positive = any(product.term.fit.loss.positive for product in products)
-        self.blocks = [
-            [
-                problem.blocks[i]
-                for x, side in self._parts
-                for i in x.halves[at ^ side ^ self.shared].indices
-            ]
-            for at in (0, 1)
-        ]
+        self.blocks: list[list[Block]] = [[], []]
+        for product, side in self._parts:
+            for at, half in ((self.shared, side), (1 - self.shared, 1 - side)):
+                self.blocks[at] += [problem.blocks[i] for i in product.halves[half].indices]
         self.nonnegative = any(block.nonnegative for side in self.blocks for block in side)
 
     @property
@@ -109,28 +106,18 @@ def from_products(
         terms = [FittedTerm(pair.fit, pair_layout(problem.blocks[0].shape[0], pair.fit.data.shape))]
         values = [np.zeros(block.shape, pair.fit.data.dtype) for block in problem.blocks]
     else:
-        terms = [
-            term
-            for term in problem.terms
-            if term.has_data and term.fit.data.known_share and not term.shape[2:]
-        ]
+        matrices = (term for term in problem.terms if len(term.shape) == 2)
+        terms = [term for term in matrices if term.has_data and term.fit.data.known_share]
         values = list(problem.unpack(problem.random_factors(random)))
-    waiting, settled, started = [], {term: list[Product]() for term in terms}, set[int]()
-    for term in terms:
-        for monomial in term.layout.monomials:
-            halves = tuple(Layout.of([monomial]).sides.values())
-            if halves[1:] and all(half.indices for half in halves):
-                waiting.append((_Product(term, halves), monomial))
-            elif halves[1:]:
-                settled[term].append(monomial)
+    waiting, settled = _split_summands(terms)
+    started: set[int] = set()
     while waiting:
         chosen = max((_sharing(waiting, side) for side in (0, 1)), key=len)
-        products = [
-            each._replace(
-                earlier=Layout.of(own).pair(Point(values)) if (own := settled[each.term]) else None
-            )
-            for (each, _), _ in chosen
-        ]
+        products = []
+        for (product, _), _ in chosen:
+            summands = settled[product.term]
+            earlier = Layout.of(summands).pair(Point(values)) if summands else None
+            products.append(product._replace(earlier=earlier))
         table = Joined(problem, products, [side for _, side in chosen])
         shared = products[0].halves[table.shared]
         if started.issuperset(shared.indices) and shared.is_one_block:
@@ -147,6 +134,24 @@ def from_products(
         waiting = [entry for entry in waiting if id(entry) not in taken]
     groups = getattr(problem, "components", [Components([[Place(0)], [Place(1)]])])
     return tuple(problem.pack(Point(onto_simplices(problem, groups, values))))
+
+
+def _split_summands(
+    terms: Sequence[FittedTerm],
+) -> tuple[list[tuple[_Product, Product]], dict[FittedTerm, list[Product]]]:
+    """Return the products of unknowns, and each term's other summands, such as its offsets."""
+    products = []
+    others: dict[FittedTerm, list[Product]] = {term: [] for term in terms}
+    for term in terms:
+        for monomial in term.layout.monomials:
+            halves = tuple(Layout.of([monomial]).sides.values())
+            if len(halves) < 2:
+                continue
+            if all(half.indices for half in halves):
+                products.append((_Product(term, halves), monomial))
+            else:
+                others[term].append(monomial)
+    return products, others
 
 
 def _sharing(waiting: Sequence[tuple[_Product, Product]], side: int) -> list[tuple[Any, int]]:

@@ -74,11 +74,9 @@ def _problems() -> Iterator[tuple[str, Problem]]:
     random = np.random.default_rng(0)
     right = random.random((2, 20)) ** 2
     data = random.random((30, 2)) ** 2 @ right + 0.02 * random.random((30, 20))
-    gapped, sign, ridge = (
-        np.where(random.random(data.shape) < 0.2, np.nan, data),
-        NonNegative(),
-        L2(0.1),
-    )
+    gapped = np.where(random.random(data.shape) < 0.2, np.nan, data)
+    sign = NonNegative()
+    ridge = L2(0.1)
     yield "on plain NMF", Factorization(data, 2, left=sign, right=sign)
     yield "in float32", Factorization(data.astype(np.float32), 2, left=sign, right=sign)
     yield "under L1", Factorization(data, 2, left=sign + L1(0.02), right=sign + UnitBall())

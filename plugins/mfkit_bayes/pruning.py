@@ -22,17 +22,17 @@ def pruned(view: Evidence, point: Point) -> Point:
     for first, second in view.groups:
         ratios, lengths = {}, {index: len(view.units[index]) for index in (*first, *second)}
         for index in lengths:
-            whole, unsure = (
-                x.diagonal() for x in view.belief(point, index).sums(view.units[index])
-            )
-            ratios[index] = whole / unsure - 1
+            whole, unsure = view.belief(point, index).sums(view.units[index])
+            ratios[index] = whole.diagonal() / unsure.diagonal() - 1
         gain = sum(lengths[index] * ratios[index] for index in first)
         cost = sum(lengths[index] * np.log1p(ratios[index]) for index in lengths)
         is_on = np.any([ratios[index] > 0.01 for index in first], axis=0)
         worth = np.divide(gain, cost, out=np.full(len(is_on), np.inf), where=is_on)
         # That holds the noise fixed, which favours a component. So the weakest is tried too.
         off = worth < 1 if worth.min() < 1 else worth == min(worth.min(), _SAFE)
-        for index in lengths if off.any() else ():
+        if not off.any():
+            continue
+        for index in lengths:
             own = view.belief(point, index)
             scales = np.where(off & (index in second), _SHRINKAGE, 1.0)[:, None]
             prior = own.prior * np.c_[scales**2, np.ones_like(scales)]

@@ -52,24 +52,16 @@ def _best_mixing(sums: list[list[tuple[int, Array]]]) -> Array:
     def cost(flat: Array) -> tuple[float, Array]:
         mixing = np.eye(rank) + steps * flat.reshape(rank, rank)
         inverse = np.linalg.inv(mixing).T
-        total, slopes = (
-            excess * np.linalg.slogdet(mixing)[1],
-            [np.zeros((rank, rank)), np.zeros((rank, rank))],
-        )
+        total = excess * np.linalg.slogdet(mixing)[1]
+        slopes = np.zeros((2, rank, rank))
         for side, matrix, slope in zip(sums, (mixing, inverse), slopes, strict=True):
             for count, moments in side:
                 variances = np.sum((product := matrix @ moments) * matrix, axis=1)
                 total += count / 2 * np.log(variances).sum()
                 slope += count * product / variances[:, None]
-        return total, (
-            steps * (excess * inverse + slopes[0] - inverse @ slopes[1].T @ inverse)
-        ).ravel()
+        gradient = excess * inverse + slopes[0] - inverse @ slopes[1].T @ inverse
+        return total, (steps * gradient).ravel()
 
-    found = minimize(
-        cost,
-        np.zeros(rank**2),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": _STEPS, "maxcor": 5},
-    )
+    options = {"maxiter": _STEPS, "maxcor": 5}
+    found = minimize(cost, np.zeros(rank**2), jac=True, method="L-BFGS-B", options=options)
     return np.asarray(np.eye(rank) + steps * found.x.reshape(rank, rank))

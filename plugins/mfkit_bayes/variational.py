@@ -98,37 +98,27 @@ def _improved(view: Evidence, point: Point, index: int, *, bold: bool, adapts: b
         whole, unsure = (each.diagonal() for each in own.sums(units))
         decided = np.maximum(len(units) - unsure / variances, 1e-300)
         least = _LEAST_SHARE * len(units) / np.maximum(local.gram.diagonal(), 1e-300)
-        variances = np.clip(
-            (whole - unsure) / decided,
-            np.minimum(variances, np.maximum(least, variances / 10)),
-            10 * variances,
-        )
+        lowest = np.minimum(variances, np.maximum(least, variances / 10))
+        variances = np.clip((whole - unsure) / decided, lowest, 10 * variances)
     if bold:
         roots = np.sqrt(variances)[:, None]
         # Where rows lack a table, a component that only that table has must keep its own axis.
-        apart = tables[1:] and (
-            not view.learns or not all(x.totals[side].all() for x, side in tables)
-        )
-        basis = roots * (
-            np.eye(len(roots)) if apart else np.linalg.eigh(roots * local.gram * roots.T)[1]
-        )
-        basis = basis if view.learns or apart else own.basis
+        may_lack = not view.learns or not all(x.totals[side].all() for x, side in tables)
+        if len(tables) > 1 and may_lack:
+            basis = roots * np.eye(len(roots))
+        elif view.learns:
+            basis = roots * np.linalg.eigh(roots * local.gram * roots.T)[1]
     precisions = 1 / np.outer(variances, units)
     spreads = 1 / (local.curvatures(basis) + basis.T**2 @ precisions)
     slope = local.gradient() + precisions * (own.mean - own.prior[:, 1:])
-    if (
-        bold
-        and view.learns
-        and local.by_columns
-        and all(x.data.known_share > 0.75 for x, _ in tables)
-    ):
-        move = -basis @ (spreads * (basis.T @ slope))  # with few gaps, this is nearly Newton's step
+    has_few_gaps = all(x.data.known_share > 0.75 for x, _ in tables)
+    if bold and view.learns and local.by_columns and has_few_gaps:
+        move = -basis @ (spreads * (basis.T @ slope))  # this is then nearly Newton's step
     else:
         move = _solved(local, precisions, basis, spreads, slope, 2 if view.learns else 100)
     prior = np.c_[variances, own.prior[:, 1]]
-    return view.believing(
-        point, index, own._replace(mean=own.mean + move, basis=basis, spreads=spreads, prior=prior)
-    )
+    own = own._replace(mean=own.mean + move, basis=basis, spreads=spreads, prior=prior)
+    return view.believing(point, index, own)
 
 
 def _solved(
@@ -157,7 +147,6 @@ def _ratio(a: Any, b: Any) -> Any:
 def _with_best_prior(view: Evidence, point: Point, index: int) -> Any:
     own, units = view.belief(point, index), view.units[index]
     if index in view.offsets and len(units) > 1:
-        own = own._replace(
-            prior=np.c_[own.prior[:, 0], np.average(own.mean, axis=1, weights=1 / units)]
-        )
+        centre = np.average(own.mean, axis=1, weights=1 / units)
+        own = own._replace(prior=np.c_[own.prior[:, 0], centre])
     return own._replace(prior=np.c_[own.sums(units)[0].diagonal() / len(units), own.prior[:, 1]])

@@ -32,11 +32,10 @@ class Counts(NamedTuple):
         """Return the mean of each stored entry at `x`, without `offsets`."""
         lines = np.repeat(np.arange(x.shape[1]), np.diff(self.values.indptr))
         x = x if self.scales is None else x * self.scales
-        used = (k for k in range(len(x)) if x[k].any())
-        return sum(
-            (x[k, lines] * self.other[k, self.values.indices] for k in used),
-            np.zeros(len(lines), x.dtype),
-        )
+        means = np.zeros(len(lines), np.result_type(x, self.other))
+        for k in np.flatnonzero(x.any(axis=1)):
+            means += x[k, lines] * self.other[k, self.values.indices]
+        return means
 
 
 def summed_counts(parts: Sequence[tuple[float, Counts]]) -> Counts | None:
@@ -51,17 +50,16 @@ def summed_counts(parts: Sequence[tuple[float, Counts]]) -> Counts | None:
     def joined(name: str, usual: float, weighted: bool = False) -> Array | None:
         if not weighted and all(getattr(each, name) is None for _, each in parts):
             return None
-        filled = (
-            (w if weighted else 1)
-            * (np.full_like(x.values.data, usual) if getattr(x, name) is None else getattr(x, name))
-            for w, x in parts
-        )
-        return np.concatenate(list(filled))[order]
+        pieces = []
+        for share, part in parts:
+            own = getattr(part, name)
+            own = np.full_like(part.values.data, usual) if own is None else own
+            pieces.append(share * own if weighted else own)
+        return np.concatenate(pieces)[order]
 
-    lines = np.concatenate(
-        [np.repeat(np.arange(x.values.shape[0]), np.diff(x.values.indptr)) for _, x in parts]
-    )
-    order = np.argsort(lines, kind="stable")
+    # The joined matrix stores its entries line by line, and within a line part by part.
+    lines = [np.repeat(np.arange(x.values.shape[0]), np.diff(x.values.indptr)) for _, x in parts]
+    order = np.argsort(np.concatenate(lines), kind="stable")
     return Counts(
         scipy.sparse.hstack([each.values for _, each in parts], format="csr"),
         np.hstack([each.other for _, each in parts]),

@@ -27,8 +27,7 @@ def warn_of_suspects(name: str, data: Data) -> None:
     if low == high != 0 and data.known_share < 0.5 and data.nonzeros >= 20:
         warn(
             f"every known entry of {name} equals {low:g}, so there is nothing to learn. If they "
-            "are "
-            "clicks or purchases, use ImplicitFeedback, which also learns from what is absent."
+            "are clicks or purchases, use ImplicitFeedback, which also learns from what is absent."
         )
     entries, is_dense = stored(data.matrix), isinstance(data.matrix, np.ndarray)
     candidates = [(code, entries) for code in {low, high} & _CODES]
@@ -54,15 +53,14 @@ def _warn_of_row_numbers(name: str, data: Data) -> None:
     named = {at for at in ends if labels and _ROW_ID.search(str(labels[at]))}
     for at in ends:
         column, beside = head[:, at], head[:, abs(at - 1)]
-        counts = (
-            column[0] in (0, 1) and (np.diff(column) == 1).all() and np.ptp(np.diff(beside)) > 1e-6
-        )
+        rises_by_one = column[0] in (0, 1) and (np.diff(column) == 1).all()
+        # Where the next column rises evenly too, the table is more likely a grid.
+        counts = rises_by_one and np.ptp(np.diff(beside)) > 1e-6
         is_id = at in named and (column % 1 == 0).all() and len(set(column)) == len(column)
         if counts or is_id:
             warn(
                 f"column {data.labels.of(1, at)!r} of {name} seems to number the rows, and would "
-                "be "
-                "fitted as data. Make it the index, with index_col=0 or set_index, or drop it."
+                "be fitted as data. Make it the index, with index_col=0 or set_index, or drop it."
             )
 
 

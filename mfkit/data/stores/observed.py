@@ -184,10 +184,8 @@ class _SparseTile(Tile):
         return np.repeat(np.arange(self._count), np.diff(self._pattern[0]))
 
     def cut(self, array: Any) -> Array:
-        array, places = (
-            as_2d(array),
-            [self._corner[0] + self._lines, self._corner[1] + self._pattern[1]],
-        )
+        array = as_2d(array)
+        places = [self._corner[0] + self._lines, self._corner[1] + self._pattern[1]]
         places = places[::-1] if self._side else places
         where = tuple(at * (size > 1) for at, size in zip(places, array.shape, strict=True))
         return np.asarray(array[where] if len(self.values) else [], self.values.dtype)

@@ -168,14 +168,10 @@ class MatrixCompletion(OneToOneFeatureMixin, Transformer, Recommender):
 
     def _fit(self, X: Any) -> Data:
         """Learn from `X`, and return it as it was checked."""
-        is_auto, self._noise = (
-            isinstance(self.n_components, str) and self.n_components == "auto",
-            None,
-        )
-        rank, random = (
-            1 if is_auto else check_count("n_components", self.n_components),
-            self._seed(),
-        )
+        is_auto = isinstance(self.n_components, str) and self.n_components == "auto"
+        rank = 1 if is_auto else check_count("n_components", self.n_components)
+        random = self._seed()
+        self._noise = None
         given = self._fitted_data(X, rank)
         if given.stored_entries is not None:
             warn("X has no gaps: a sparse matrix's zeros are values. Did you mean Observed(X)?")

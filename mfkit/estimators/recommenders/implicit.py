@@ -184,18 +184,18 @@ class ImplicitFeedback(ClassNamePrefixFeaturesOutMixin, Transformer, Recommender
         float
             The mean normalised discounted cumulative gain of ten recommendations, from 0 to 1.
         """
-        clicks = as_data_or_empty(
-            Table(Observed(_positive(self._new_rows(X, nonnegative=True)))), 0
-        )
+        stored = Observed(_positive(self._new_rows(X, nonnegative=True)))
+        clicks = as_data_or_empty(Table(stored), 0)
         seen, hidden = hold_out(clicks, HIDDEN_SHARE, np.random.default_rng(0), sides=[0])
-        if not len(users := np.flatnonzero(counts := hidden.known_counts(0))):
+        counts = hidden.known_counts(0)
+        users = np.flatnonzero(counts)
+        if not len(users):
             raise ValueError("X has too few clicks for score to hide any. Pass more rows.")
         embeddings, total = self._encode(seen), 0.0
         gains = 1 / np.log2(2 + np.arange(min(10, clicks.shape[1])))
         for part in np.array_split(users, len(users) * clicks.shape[1] // 2**20 + 1):
-            scores = np.where(
-                seen.matrix[part].toarray(), -np.inf, embeddings[part] @ self.components_
-            )
+            scores = embeddings[part] @ self.components_
+            scores[seen.matrix[part].toarray() != 0] = -np.inf
             top = np.argsort(-scores, axis=1, kind="stable")[:, : len(gains)]
             hits = np.take_along_axis(hidden.matrix[part].toarray() > 0, top, 1)
             total += np.sum(hits @ gains / gains.cumsum()[np.minimum(counts[part], len(gains)) - 1])

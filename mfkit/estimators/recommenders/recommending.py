@@ -104,10 +104,8 @@ class Recommender(Estimator):
 
     def _pairs(self, row_ids: Any, column_ids: Any) -> tuple[Array, Array]:
         self._check_remembers()
-        rows, columns = (
-            self._positions(0, "row_ids", row_ids),
-            self._positions(1, "column_ids", column_ids),
-        )
+        rows = self._positions(0, "row_ids", row_ids)
+        columns = self._positions(1, "column_ids", column_ids)
         if len(rows) != len(columns) and 1 not in (len(rows), len(columns)):
             raise ValueError(f"row_ids has {len(rows)} ids, but column_ids has {len(columns)}.")
         rows, columns = np.broadcast_arrays(rows, columns)
@@ -329,17 +327,13 @@ class Recommender(Estimator):
                 f"{np.count_nonzero(places < 0)} of the {what} of X were not fitted (the first is "
                 f"{ids[int(np.argmax(places < 0))]!r}), so their entries are left out."
             )
-        entries, shape, labels = given.sparse.tocoo(), list(given.shape), list(given.labels)
-        where = list(entries.coords)
-        where[side], shape[side], labels[side] = (
-            places[where[side]],
-            self._count(side),
-            self._labels(side),
-        )
+        entries = given.sparse.tocoo()
+        where, shape, labels = list(entries.coords), list(given.shape), list(given.labels)
+        where[side] = places[where[side]]
+        shape[side], labels[side] = self._count(side), self._labels(side)
         kept = where[side] >= 0
-        moved = Observed(
-            scipy.sparse.csr_array((entries.data[kept], [x[kept] for x in where]), tuple(shape))
-        )
+        coordinates = [x[kept] for x in where]
+        moved = Observed(scipy.sparse.csr_array((entries.data[kept], coordinates), tuple(shape)))
         moved.labels = Labels(*labels)
         return moved
 

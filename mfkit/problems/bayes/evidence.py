@@ -1,6 +1,5 @@
 """The evidence bound of some tables, as a whole and as a function of one factor."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -143,13 +142,11 @@ class Evidence(View):
         count = len(self.units)
 
         def of(side: int) -> Moments:
-            own, indices = (
-                table.layout.sides[side],
-                [i + at * count for i in table.uses[side] for at in range(3)],
-            )
-            compute = functools.partial(
-                moments, own, table.uses[side], point, lambda i: self.belief(point, i)[1:3]
-            )
+            def compute() -> Moments:
+                own, uses = table.layout.sides[side], table.uses[side]
+                return moments(own, uses, point, lambda i: self.belief(point, i)[1:3])
+
+            indices = [i + at * count for i in table.uses[side] for at in range(3)]
             return point.remember_for(indices, (table, side), compute) if indices else compute()
 
         return [of(0), of(1)]
@@ -170,10 +167,8 @@ class Evidence(View):
         total = 0.0
         for position, table in enumerate(self.tables):
             noise, expected = self._noise(point, position), self._errors(point, table)[1]
-            total += (
-                np.sum(expected / noise + table.counts * np.log(2 * math.pi * noise))
-                - table.log_weights
-            )
+            total += np.sum(expected / noise + table.counts * np.log(2 * math.pi * noise))
+            total -= table.log_weights
             if self.by_column:  # the prior, at the table's best noise level
                 ratios = table.units / noise
                 total -= PRIOR_COUNT * np.log(ratios / ratios.mean()).sum()
@@ -203,13 +198,12 @@ class Evidence(View):
             if self.by_column:
                 usual = table.units / np.mean(table.units / old)
                 noise = (expected + PRIOR_COUNT * usual) / (table.counts + PRIOR_COUNT)
+            elif table.counts.any():
+                noise = np.full_like(old, expected.sum() / table.counts.sum())
             else:
-                noise = np.full_like(
-                    old, expected.sum() / table.counts.sum() if table.counts.any() else old[0]
-                )
-            found[4 * len(self.units) + position] = np.maximum(
-                noise, np.minimum(1e-10 * self._level(table), old)
-            )[None]
+                noise = old
+            least = np.minimum(1e-10 * self._level(table), old)  # exact data would give zero
+            found[4 * len(self.units) + position] = np.maximum(noise, least)[None]
         return point.replace_many(found)
 
     def _level(self, table: Table) -> Array:
@@ -253,9 +247,9 @@ class Evidence(View):
         own, other = sides[side], sides[1 - side]
 
         def weighted(x: Array) -> Array:
-            return np.asarray(
-                table.weighted(1, x) * precisions if side else table.weighted(0, x * precisions)
-            )
+            if side:
+                return np.asarray(table.weighted(1, x) * precisions)
+            return np.asarray(table.weighted(0, x * precisions))
 
         # An offset or a covariate meets only a few rows of the other side, and few of its axes.
         rows = np.flatnonzero(use.mixing.any(axis=1))
@@ -276,15 +270,12 @@ class Evidence(View):
             return sandwich((), along, [each.T for each in use.squares[::-1]])
 
         sizes = sandwich((), self.units[index][None], use.squares)
-        shares = (
-            table.weighted(0, sizes * precisions)[0]
-            if side
-            else table.weighted(1, sizes)[0] * precisions
-        )
-        gram = (
-            other.mean * shares @ other.mean.T
-            + other.basis * (other.spreads @ shares) @ other.basis.T
-        )
+        if side:
+            shares = table.weighted(0, sizes * precisions)[0]
+        else:
+            shares = table.weighted(1, sizes)[0] * precisions
+        gram = other.mean * shares @ other.mean.T
+        gram += other.basis * (other.spreads @ shares) @ other.basis.T
         return Local(
             lambda: slope(own.mean, False),
             lambda direction: slope(use.forward(direction), True),

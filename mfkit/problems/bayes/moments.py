@@ -54,9 +54,8 @@ class Moments(NamedTuple):
 def cut_between_factors(summands: Sequence[Product], formula: str) -> Layout:
     """Return the layout in which each side is linear in the factors, or say why there is none."""
     lefts, rights = [], []
-    summands = [
-        _as_offset(x) for x in _bracketed([x.T for x in _bracketed([x.T for x in summands])])
-    ]
+    by_first = [x.T for x in _bracketed([x.T for x in summands])]
+    summands = [_as_offset(x) for x in _bracketed(by_first)]
     for each in summands:
         degrees = [Product(1.0, (operand,)).degree(None) for operand in each.operands]
         at = max(np.flatnonzero(degrees)) if sum(degrees) == 2 else narrowest_cut(each)
@@ -79,20 +78,16 @@ def _bracketed(summands: Sequence[Product]) -> list[Product]:
     groups: dict[Any, list[Product]] = {}
     for at, each in enumerate(summands):
         last = each.operands[-1]
-        is_factor = isinstance(last, Unknown) and each.operands[1:]
-        groups.setdefault((last.key, last.transposed) if is_factor else at, []).append(each)  # type: ignore[union-attr]
-    return [
-        Product(
-            1.0,
-            (
-                Bracket(tuple(Product(x.coefficient, x.operands[:-1]) for x in group)),
-                group[0].operands[-1],
-            ),
-        )
-        if group[1:]
-        else group[0]
-        for group in groups.values()
-    ]
+        if isinstance(last, Unknown) and len(each.operands) > 1:
+            groups.setdefault((last.key, last.transposed), []).append(each)
+        else:
+            groups[at] = [each]
+
+    def joined(group: list[Product]) -> Product:
+        heads = tuple(Product(x.coefficient, x.operands[:-1]) for x in group)
+        return Product(1.0, (Bracket(heads), group[0].operands[-1]))
+
+    return [joined(group) if len(group) > 1 else group[0] for group in groups.values()]
 
 
 def _as_offset(summand: Product) -> Product:
@@ -124,17 +119,17 @@ def turned(summands: Sequence[Product], which: Mapping[Any, bool]) -> list[Produ
     """Return the summands in terms of the transposes of some blocks."""
 
     def change(x: Operand) -> Operand:
-        return (
-            Unknown(x.key, x.shape, x.transposed != which[x.key]) if isinstance(x, Unknown) else x
-        )
+        if not isinstance(x, Unknown):
+            return x
+        return Unknown(x.key, x.shape, x.transposed != which[x.key])
 
     return [summand.mapped(change) for summand in summands]
 
 
 def _squared(operand: Any) -> Any:
-    return (
-        Diagonal(operand.entries**2) if isinstance(operand, Diagonal) else Known(operand.matrix**2)
-    )
+    if isinstance(operand, Diagonal):
+        return Diagonal(operand.entries**2)
+    return Known(operand.matrix**2)
 
 
 def uses(side: Side) -> dict[int, Use]:
@@ -146,9 +141,8 @@ def uses(side: Side) -> dict[int, Use]:
         mixing = np.zeros((side.shape[0], own.shape[1]))
         mixing[rows] = each.coefficient * own
         after: Any = each.after
-        after = (
-            [Known(chain_product(after))] if sum(isinstance(x, Known) for x in after) > 1 else after
-        )
+        if sum(isinstance(x, Known) for x in after) > 1:
+            after = [Known(chain_product(after))]
         found[index] = Use(mixing, after, [_squared(x) for x in after])
     return found
 

@@ -15,18 +15,15 @@ from mfkit.core.problem import Evaluation, Problem
 from mfkit.core.run.result import Result, uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.data import check_memory
-from mfkit.problems.bayes.evidence import Belief, Evidence
+from mfkit.problems.bayes.evidence import Belief
 from mfkit.problems.bayes.moments import cut_between_factors, orientations, turned
 from mfkit.problems.bayes.result import BayesianResult
+from mfkit.problems.bayes.roles import checked, evidence_of
 from mfkit.problems.bayes.table import Table
 from mfkit.problems.pickling import PickledByArguments
 from mfkit.problems.terms.axes import TermAxis
-from mfkit.problems.terms.balance import ridge_of
-from mfkit.problems.terms.layout import Side
-from mfkit.problems.terms.named import NamedFactors
 from mfkit.problems.terms.rows import Rows
 from mfkit.support.arrays import Array
-from mfkit.support.errors import UnsupportedError
 from mfkit.support.options import check_choice
 
 # A component is unneeded if its means make up less than this share of its second moment.
@@ -70,7 +67,7 @@ class Bayesian(PickledByArguments, Problem):
 
     def __init__(self, problem: Any, noise: str = "column") -> None:
         check_choice("noise", noise, ["column", "term"])
-        self._of_means, self.noise = _checked(problem), noise
+        self._of_means, self.noise = checked(problem), noise
         names = [block.name for block in problem.blocks]
         layouts = [cut_between_factors(x.layout.summands, x.formula) for x in problem.terms]
         #: Whether each factor is held as the transpose of its block in `problem`.
@@ -79,17 +76,12 @@ class Bayesian(PickledByArguments, Problem):
             x.shape[::-1] if self._turned[at] else x.shape for at, x in enumerate(problem.blocks)
         ]
         check_memory("the covariances", sum(rank**2 for rank, _ in shapes), np.dtype(float))
-        tables = [
-            Table(
-                x,
-                cut_between_factors(turned(x.layout.summands, self._turned), x.formula),
-                noise == "column",
-            )
-            for x in problem.terms
-        ]
-        self._evidence, self._drawn = _evidence(
-            problem, tables, shapes, self._turned, noise == "column"
-        )
+        by_column = noise == "column"
+        tables = []
+        for term in problem.terms:
+            summands = turned(term.layout.summands, self._turned)
+            tables.append(Table(term, cut_between_factors(summands, term.formula), by_column))
+        self._evidence, self._drawn = evidence_of(problem, tables, shapes, self._turned, by_column)
         squares, priors = [(x[0], x[0]) for x in shapes], [(x[0], 2) for x in shapes]
         every = [*shapes, *squares, *shapes, *priors, *((1, x.data.shape[1]) for x in tables)]
         self.blocks = tuple(Block(f"part {at} of the posterior", x) for at, x in enumerate(every))
@@ -115,9 +107,8 @@ class Bayesian(PickledByArguments, Problem):
 
     def _factors(self, means: Sequence[Array]) -> tuple[Any, ...]:
         dtype = self._of_means.terms[0].fit.data.dtype
-        return self._of_means.pack(
-            Point((x.T if self._turned[at] else x).astype(dtype) for at, x in enumerate(means))
-        )
+        blocks = (x.T if self._turned[at] else x for at, x in enumerate(means))
+        return self._of_means.pack(Point(x.astype(dtype) for x in blocks))
 
     def unpack(self, factors: Any) -> Sequence[Array]:
         """Return the point of a posterior with these means, little doubt, and wide priors."""
@@ -130,17 +121,14 @@ class Bayesian(PickledByArguments, Problem):
         for index in sorted(view.order, key=lambda index: not means[index].any()):
             own, units = view.belief(point, index), view.units[index]
             variances = np.mean(own.mean**2 / units, axis=1)
-            if (
-                not variances.any()
-            ):  # let its components together be able to explain all of the data
+            if not variances.any():  # let its components together be able to explain all the data
                 gram = view.local(point, index).gram.diagonal()
                 entries = sum(x.counts.sum() for x in view.tables if index in x.layout.sides_of)
                 variances = entries / np.where(gram > 0, gram, entries or 1) + (entries == 0)
                 variances *= 1e12 if index in view.offsets else 1 / len(gram)
             variances = np.maximum(variances, 1e-3 * variances.max() if own.mean.any() else 0)
-            own = own._replace(
-                prior=np.c_[variances, 0 * variances], spreads=1e-4 * np.outer(variances, units)
-            )
+            prior = np.c_[variances, np.zeros_like(variances)]
+            own = own._replace(prior=prior, spreads=1e-4 * np.outer(variances, units))
             point = view.believing(point, index, own)
         # The noise starts low, so that no weak component is lost before the strong ones are found.
         return (*point.values[: -len(noises)], *(_FIRST_NOISE * x for x in noises))
@@ -156,39 +144,14 @@ class Bayesian(PickledByArguments, Problem):
         view = self._evidence
         beliefs = [view.belief(point, index) for index in range(len(view.units))]
         for group in view.groups if view.learns else ():
-            signals, needed = {}, {}
-            for index in (index for side in group for index in side):
-                whole, unsure = (x.diagonal() for x in beliefs[index].sums(view.units[index]))
-                signals[index], needed[index] = whole - unsure, whole - unsure > _NEEDED * whole
-            used = np.all(
-                [np.any([needed[index] for index in side], axis=0) for side in group], axis=0
-            )
-            sizes = used * np.prod(
-                [sum(signals[index] for index in side) for side in group], axis=0
-            )
-            signs = np.where(
-                np.sum(
-                    [np.sum(beliefs[i].mean ** 3 / view.units[i] ** 1.5, axis=1) for i in group[1]],
-                    axis=0,
-                )
-                < 0,
-                -1,
-                1,
-            )
-            order = np.argsort(-sizes, kind="stable")
-            for index, own in ((index, beliefs[index]) for index in needed):
-                mean = np.where((used & needed[index])[:, None], signs[:, None] * own.mean, 0)
-                beliefs[index] = Belief(
-                    mean[order], (signs[:, None] * own.basis)[order], own.spreads, own.prior[order]
-                )
+            for index, belief in _tidied(beliefs, view.units, group).items():
+                beliefs[index] = belief
         return beliefs
 
     def finish(self, result: Any, start: Point, best: Point) -> BayesianResult:
         problem, view = self._of_means, self._evidence
         posterior = {f"noise/{at}": view._noise(best, at) for at in range(len(view.tables))}
-        for index, (block, own) in enumerate(
-            zip(problem.blocks, self._reported(best), strict=True)
-        ):
+        for index, own in enumerate(self._reported(best)):
             flipped = np.array([self._turned[index] != problem._in_columns[index]], np.uint8)
             parts = {
                 "turned": flipped,
@@ -197,7 +160,7 @@ class Bayesian(PickledByArguments, Problem):
                 "prior": own.prior,
                 "units": view.units[index],
             }
-            posterior |= {f"{part}/{block.name}": x for part, x in parts.items()}
+            posterior |= {f"{part}/{problem.blocks[index].name}": x for part, x in parts.items()}
         terms = [(name, problem.terms[at].formula) for name, at in problem._tables.items()]
         return BayesianResult(**vars(result), posterior=posterior, terms=terms)
 
@@ -218,32 +181,21 @@ class Bayesian(PickledByArguments, Problem):
         -------
         BayesianResult
         """
-        if not isinstance(result, BayesianResult) or len(result.terms) != len(
-            self._evidence.tables
-        ):
+        problem, view = self._of_means, self._evidence
+        if not isinstance(result, BayesianResult) or len(result.terms) != len(view.tables):
             raise ValueError("result must be that of a Bayesian problem with the same terms.")
-        problem, view, saved = self._of_means, self._evidence, result.posterior
-        # With one new row, an offset would seem to run along the rows too.
-        moving = {
-            index
-            for index, axis, _ in Rows(problem, [TermAxis(0, side)]).places
-            if problem._turned(index, getattr(result.factors, problem.blocks[index].name)).shape[
-                axis
-            ]
-            > 1
-        }
-        given = {
-            block.name: np.zeros(problem._shape_of(at))
-            if at in moving
-            else getattr(result.factors, block.name, None)
-            for at, block in enumerate(problem.blocks)
-        }
+        saved = result.posterior
+        given = {block.name: getattr(result.factors, block.name, None) for block in problem.blocks}
+        moving = set()
+        for index, axis, _ in Rows(problem, [TermAxis(0, side)]).places:
+            fitted = problem._turned(index, getattr(result.factors, problem.blocks[index].name))
+            if fitted.shape[axis] > 1:  # beside one new row, an offset seems to run along rows too
+                moving.add(index)
+                given[problem.blocks[index].name] = np.zeros(problem._shape_of(index))
         point, units = Point(self.unpack(given)), list(view.units)
         for index, block in enumerate(problem.blocks):
-            basis, spreads, prior = (
-                saved[f"{x}/{block.name}"] for x in ("basis", "spreads", "prior")
-            )
-            units[index] = saved[f"units/{block.name}"]
+            parts = ("basis", "spreads", "prior", "units")
+            basis, spreads, prior, units[index] = (saved[f"{x}/{block.name}"] for x in parts)
             if index in moving:
                 units[index] = np.full(point[index].shape[1], np.median(units[index]))
                 spreads = np.outer(np.linalg.inv(basis) ** 2 @ prior[:, 0], units[index])
@@ -256,12 +208,10 @@ class Bayesian(PickledByArguments, Problem):
         order = [index for index in view.order if index in moving]
         held._evidence = dataclasses.replace(view, units=units, order=order, learns=False)
         held.unpack = lambda factors: point.replace_many(noises).values  # type: ignore[method-assign]
-        found: Any = uninterrupted(
-            solve(
-                held, init=result, max_iter=3 if len(order) < 2 else 100, tol=1e-12, progress=False
-            )
-        )
-        return found  # type: ignore[no-any-return]
+        sweeps = 3 if len(order) < 2 else 100  # one factor by itself has a closed form
+        found = uninterrupted(solve(held, init=result, max_iter=sweeps, tol=1e-12, progress=False))
+        assert isinstance(found, BayesianResult)
+        return found
 
     def _with_terms(self, terms: Sequence[Any]) -> Self:
         return type(self)(self._of_means._with_terms(terms), self.noise)
@@ -276,90 +226,27 @@ class Bayesian(PickledByArguments, Problem):
         return f"Bayesian({self._of_means!r}, noise={self.noise!r})"
 
 
-def _checked(problem: Any) -> NamedFactors:
-    if (
-        not isinstance(problem, NamedFactors)
-        or not problem._follows_terms
-        or Trait.COUPLING in problem.traits
-    ):
-        raise UnsupportedError(
-            "Bayesian takes a Factorization or a CoupledFactorization, not a "
-            f"{type(problem).__name__}. "
-            "Write the model as terms."
-        )
-    for term in problem.terms:
-        if not term.fit.loss.is_squared:
-            raise UnsupportedError(
-                f"Bayesian takes the squared loss, not {term.fit.loss!r}. Use select and bootstrap."
-            )
-        if term.shape[2:] or not term.has_data:
-            what = (
-                "a tensor"
-                if term.has_data
-                else "a term without data, since it learns the penalties"
-            )
-            raise UnsupportedError(
-                f"Bayesian does not take {term.formula}, which is {what}. Use select and bootstrap."
-            )
-    for block in problem.blocks:
-        if block.pinned:
-            raise UnsupportedError(
-                f"Bayesian takes no fixed= on {block.name!r}. Write that part as a known array."
-            )
-        if ridge_of(block) is None:
-            raise UnsupportedError(
-                "Bayesian takes factors that are free or under L2, not "
-                f"{block.whole_regularizer!r} "
-                f"on {block.name!r}. Drop that, or use select and bootstrap."
-            )
-    return problem
-
-
-def _evidence(
-    problem: NamedFactors,
-    tables: list[Table],
-    shapes: list[tuple[int, int]],
-    flipped: dict[int, bool],
-    by_column: bool,
-) -> tuple[Evidence, set[int]]:
-    """Return the view, and the factors that start at random: the scores of each product."""
-    units, drawn, offsets, paired = dict[int, Array](), set[int](), set[int](), set[int]()
-    for table in tables:
-        for side in (0, 1):
-            other = table.layout.sides[1 - side]
-            for index, use in table.uses[side].items():
-                rows, is_new = np.asarray(use.mixing.any(axis=1)), index not in units
-                along_columns = side and not use.after
-                units.setdefault(index, table.units if along_columns else np.ones(shapes[index][1]))
-                if other.unknown_rows[rows].any():
-                    partners = {i for i, x in table.uses[1 - side].items() if x.mixing[rows].any()}
-                    paired.add(index)
-                    if is_new and not side and not partners & drawn:
-                        drawn.add(index)
-                elif (
-                    np.ptp(
-                        Side(
-                            [
-                                x
-                                for x, at in zip(other.pieces, other.rows, strict=True)
-                                if rows[at].any()
-                            ]
-                        ).value(Point([]))
-                    )
-                    == 0
-                ):
-                    offsets.add(index)
-    # Offsets and covariates come first, so that the products fit only what those leave.
-    order = sorted(
-        units, key=lambda i: (i not in offsets, i in paired, i in drawn, (units[i] == 1).all())
-    )
-    groups = [
-        [[place.index for place in side] for side in group.sides]
-        for group in problem.components
-        if group.free
-        and len(group.sides) == 2
-        and all(x.axis == flipped[x.index] for x in group.places)
-    ]
-    return Evidence(
-        tables, [units[i] for i in range(len(shapes))], order, offsets - paired, groups, by_column
-    ), drawn
+def _tidied(
+    beliefs: Sequence[Belief], units: Sequence[Array], group: Sequence[Sequence[int]]
+) -> dict[int, Belief]:
+    """Return the posteriors of one set of components, as `Bayesian._reported` describes them."""
+    signals, needed = {}, {}
+    for index in (*group[0], *group[1]):
+        whole, unsure = (x.diagonal() for x in beliefs[index].sums(units[index]))
+        signals[index] = whole - unsure
+        needed[index] = signals[index] > _NEEDED * whole
+    # A component is used if some factor on each side needs it.
+    first, second = (np.any([needed[index] for index in side], axis=0) for side in group)
+    used = first & second
+    sizes = used * math.prod(sum(signals[index] for index in side) for side in group)
+    order = np.argsort(-sizes, kind="stable")
+    # The sign is free, so each component's large loadings are made positive.
+    skews = sum(np.sum(beliefs[i].mean ** 3 / units[i] ** 1.5, axis=1) for i in group[1])
+    signs = np.where(skews < 0, -1, 1)[:, None]
+    tidied = {}
+    for index in needed:
+        own = beliefs[index]
+        mean = np.where((used & needed[index])[:, None], signs * own.mean, 0)
+        basis = signs * own.basis
+        tidied[index] = Belief(mean[order], basis[order], own.spreads, own.prior[order])
+    return tidied

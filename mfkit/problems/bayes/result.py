@@ -81,13 +81,7 @@ class BayesianResult(Result):
         if isinstance(model, Expression):
             return np.sqrt(self._variances(self._summands(model), repr(model), at))
         if isinstance(model, Term):
-            own = [i for i, x in enumerate(self.terms) if x[0] == model.name]
-            own = own or [i for i, x in enumerate(self.terms) if x[1] == repr(model.model)]
-            if len(own := own or [0] * (len(self.terms) == 1)) != 1:
-                raise ValueError(
-                    f"{model.model} is none of the fitted terms. Give both the same name=."
-                )
-            return self._of_term(own[0], self._summands(model.model), model.data, at)
+            return self._of_term(self._position(model), self._summands(model.model), model.data, at)
         problem = getattr(model, "_of_means", model)
         names, tables = [block.name for block in problem.blocks], problem._tables
 
@@ -98,13 +92,21 @@ class BayesianResult(Result):
 
         def of(position: int, at: Any) -> Array:
             term = problem.terms[position]
-            return self._of_term(
-                position, [x.mapped(named) for x in term.layout.summands], term.fit.data, at
-            )
+            summands = [x.mapped(named) for x in term.layout.summands]
+            return self._of_term(position, summands, term.fit.data, at)
 
         if isinstance(at, Mapping):
             return {name: of(tables[name], own) for name, own in at.items()}
         return {name: of(i, at) for name, i in tables.items()} if len(tables) > 1 else of(0, at)
+
+    def _position(self, term: Term) -> int:
+        """Find a term among the fitted ones: by its name, or else by its formula."""
+        found = [at for at, (name, _) in enumerate(self.terms) if name == term.name]
+        if not found:
+            found = [at for at, (_, text) in enumerate(self.terms) if text == repr(term.model)]
+        if len(found) != 1 and len(self.terms) > 1:
+            raise ValueError(f"{term.model} is none of the fitted terms. Give both the same name=.")
+        return found[0] if found else 0
 
     def _summands(self, model: Expression) -> list[Product]:
         """Return a model's summands as the problem held them, with the factors by name."""
@@ -112,17 +114,15 @@ class BayesianResult(Result):
         def named(x: Operand) -> Operand:
             return Unknown(x.key.name, x.shape, x.transposed) if isinstance(x, Unknown) else x
 
-        return [
-            x.mapped(named) for x in centred(model.summands, lambda x: not x.regularizer.terms)[0]
-        ]
+        summands, _ = centred(model.summands, lambda factor: not factor.regularizer.terms)
+        return [x.mapped(named) for x in summands]
 
     def _of_term(self, position: int, summands: list[Product], data: Data, at: Any) -> Array:
         variances = self._variances(summands, self.terms[position][1], at)
-        where = (
-            tuple(np.indices(data.shape, sparse=True))
-            if at is None
-            else checked_positions(at, data.shape)
-        )
+        if at is None:
+            where = tuple(np.indices(data.shape, sparse=True))
+        else:
+            where = checked_positions(at, data.shape)
         noise = self.posterior[f"noise/{position}"][where[1]]
         if data.local and (given := data.as_given()[1]) is not None:
             flat = tuple(np.broadcast_to(x, variances.shape).ravel() for x in where)
@@ -156,17 +156,12 @@ class BayesianResult(Result):
                 raise UnsupportedError(
                     f"{formula} uses a factor along another axis than the fit did."
                 )
-            point = Point(
-                np.array(x.T if flip else x, float) for x, flip in zip(means, flipped, strict=True)
-            )
-            p, q = variance_factors(
-                *(moments(x, uses(x), point, posterior) for x in layout.sides.values())
-            )
+            blocks = (x.T if flip else x for x, flip in zip(means, flipped, strict=True))
+            point = Point(np.array(x, float) for x in blocks)
+            sides = (moments(x, uses(x), point, posterior) for x in layout.sides.values())
+            p, q = variance_factors(*sides)
         if at is None:
             return np.asarray(p.T @ q, means[0].dtype)
         rows, columns = checked_positions(at, (p.shape[1], q.shape[1]))
-        return (
-            predict((p.T, q), rows.ravel(), columns.ravel())
-            .reshape(rows.shape)
-            .astype(means[0].dtype)
-        )
+        variances = predict((p.T, q), rows.ravel(), columns.ravel())
+        return variances.reshape(rows.shape).astype(means[0].dtype)

@@ -41,15 +41,10 @@ class Table:
 
     def _units(self, centred: bool, by_column: bool) -> Array:
         """Return each column's variance, shrunk towards the others' as far as chance explains."""
-        ones, totals = (
-            np.ones((1, self.data.shape[0])),
-            np.where(self.totals[1] > 0, self.totals[1], 1),
-        )
-        sums = (
-            self.data.cross(1, ones)
-            if self.data.complete
-            else self._general.weighted_cross(1, ones)
-        )
+        ones = np.ones((1, self.data.shape[0]))
+        totals = np.where(self.totals[1] > 0, self.totals[1], 1)
+        cross = self.data.cross if self.data.complete else self._general.weighted_cross
+        sums = cross(1, ones)
         squares = self.errors(ones, sums / totals) if centred else self._squares
         freedom = np.maximum(self.counts - centred, 0)
         usable = (freedom > 0) & (squares > 1e-24 * self._squares)
@@ -90,9 +85,8 @@ class Table:
         """Return each column's weighted sum of squared errors."""
         point = Point([left, right])
         if self.data.complete:
-            errors = self._squares + 2 * LeastSquares(self.data).model(point, 1).column_values(
-                right
-            )
+            model = LeastSquares(self.data).model(point, 1)
+            errors = self._squares + 2 * model.column_values(right)
             sizes = self._squares + column_inner(right, point.gram(0).diagonal()[:, None] * right)
             if (errors >= 1e-6 * sizes).all():  # otherwise rounding has spoilt that formula
                 return np.asarray(errors)

@@ -145,11 +145,8 @@ class Axes:
             members, free = self.members[group], group not in known
             if any(each[2:] and each[0] in members for each in tensors):
                 products = [each for each in self._products if each[0] in members]
-                yield _of_tensors(
-                    products,
-                    [x for x in members if not isinstance(x, TermAxis)],
-                    free and not any(isinstance(x, TermAxis) for x in members),
-                )
+                of_factors = [x for x in members if not isinstance(x, TermAxis)]
+                yield _of_tensors(products, of_factors, free and len(of_factors) == len(members))
                 continue
             sides, penalties = ([], []), ([], [])  # type: ignore[var-annotated]
             for axis in members:

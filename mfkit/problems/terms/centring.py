@@ -26,10 +26,8 @@ def centred(
         intercept: Any = next((x for x in seen if _is_intercept(x, is_free)), None)
         kept, means = _centred_sum(seen) if intercept else (seen, [])
         for each in means:
-            shift, unknown = (
-                Product(each.coefficient / intercept.coefficient, each.operands),
-                intercept.operands[1],
-            )
+            shift = Product(each.coefficient / intercept.coefficient, each.operands)
+            unknown = intercept.operands[1]
             shifts.append((unknown.key, shift.T if unknown.transposed else shift))
         if means:
             summands = [x.T for x in kept] if turned else kept

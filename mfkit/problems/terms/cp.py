@@ -37,9 +37,8 @@ class CP(Expression):
             if not isinstance(factor, Factor):
                 raise TypeError(
                     f"CP takes a Factor for each axis, but for axis {axis} it got "
-                    f"{factor if isinstance(factor, Expression) else type(factor).__name__}. "
-                    "Write a "
-                    "known one with fixed=."
+                    f"{factor if isinstance(factor, Expression) else type(factor).__name__}. Write "
+                    "a known one with fixed=."
                 )
             if factor.shape[1] != factors[0].shape[1]:
                 raise ValueError(

@@ -43,8 +43,7 @@ class Expression:
         if len(formula) > _LONGEST_FORMULA:
             raise ValueError(
                 f"this model's formula has over {_LONGEST_FORMULA:,} characters. A part that is "
-                "used "
-                "twice counts twice, so give a repeated part a Factor and a Term of its own."
+                "used twice counts twice, so give a repeated part a Factor and a Term of its own."
             )
 
     @property
@@ -233,8 +232,7 @@ class Factor(Expression, Part):
         if np.shape(value) != self.shape:
             raise ValueError(
                 f"result belongs to another problem: its {self.name!r} has shape "
-                f"{np.shape(value)}, "
-                f"not {self.shape}."
+                f"{np.shape(value)}, not {self.shape}."
             )
         return value
 

@@ -252,9 +252,8 @@ def _line_weights(tile: Tile, *factors: Array) -> tuple[Array]:
 def expected(loss: Loss, predicted: Array, shape: tuple[int, ...], at: Any) -> Array:
     """Apply `Loss.expected` to the predictions of a whole table, or of the entries `at`."""
     where = ... if at is None else checked_positions(at, shape)
-    return loss.cut(lambda array: np.broadcast_to(np.asarray(array), shape)[where]).expected(
-        predicted
-    )
+    there = loss.cut(lambda array: np.broadcast_to(np.asarray(array), shape)[where])
+    return there.expected(predicted)
 
 
 @dataclass(eq=False)

@@ -210,10 +210,8 @@ class Layout:
         if self.full:  # it is formed for a strip of rows at a time
             needed, height = np.unique(i), max(2**22 // max(shape), 1)
             for strip in np.split(needed, range(height, len(needed), height)) if len(i) else ():
-                own, picks = (
-                    np.isin(i, strip),
-                    Known(scipy.sparse.eye_array(shape[0], format="csr")[strip]),
-                )
+                own = np.isin(i, strip)
+                picks = Known(scipy.sparse.eye_array(shape[0], format="csr")[strip])
                 for each in self.full.pieces[0].operands[0].summands:  # type: ignore[union-attr]
                     values = Product(each.coefficient, (picks, *each.operands)).value(point)
                     total[own] += values[np.searchsorted(strip, i[own]), j[own]]

@@ -65,16 +65,14 @@ class Linearized:
         It leaves out what couples the two sides of a product, and keeps all that is linear: ties,
         smoothing, and the covariances of known arrays.
         """
-        parts = [
-            (term.weight * part).tocoo()
-            for whole in self._terms
-            for term, at, side in whole.linear_sides()
-            for maps in [{index: linear_map(side, self._point, index) for index in side.indices}]
-            for part in self._of_side(self._side_curvature(term, at), maps)
-        ]
-        entries, rows, columns = map(
-            np.concatenate, zip(*((x.data, *x.coords) for x in parts), strict=True)
-        )
+        parts = []
+        for whole in self._terms:
+            for term, at, side in whole.linear_sides():
+                maps = {index: linear_map(side, self._point, index) for index in side.indices}
+                own = self._of_side(self._side_curvature(term, at), maps)
+                parts += [(term.weight * part).tocoo() for part in own]
+        entries = np.concatenate([part.data for part in parts])
+        rows, columns = np.hstack([part.coords for part in parts])
         return scipy.sparse.csr_array((entries, (rows, columns)), parts[0].shape)
 
     def _side_curvature(self, term: FittedTerm, at: int) -> Any:

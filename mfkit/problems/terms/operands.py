@@ -266,15 +266,16 @@ class Product:
 
     def mapped(self, change: Callable[[Operand], Operand]) -> "Product":
         """Return this product with `change` applied to each matrix, those in brackets too."""
-        operands = tuple(
-            Bracket(tuple(summand.mapped(change) for summand in operand.summands))
-            if isinstance(operand, Bracket)
-            else dataclasses.replace(operand, factors=tuple(map(change, operand.factors)))  # type: ignore[arg-type]
-            if isinstance(operand, KhatriRao)
-            else change(operand)
-            for operand in self.operands
-        )
-        return dataclasses.replace(self, operands=operands)
+
+        def changed(operand: Operand) -> Operand:
+            if isinstance(operand, Bracket):
+                return Bracket(tuple(summand.mapped(change) for summand in operand.summands))
+            if isinstance(operand, KhatriRao):
+                factors: Any = tuple(map(change, operand.factors))
+                return dataclasses.replace(operand, factors=factors)
+            return change(operand)
+
+        return dataclasses.replace(self, operands=tuple(map(changed, self.operands)))
 
     def taken(self, rows: Array) -> "Product":
         """Return some rows of this product. An unknown that runs along them must get just those."""

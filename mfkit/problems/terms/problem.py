@@ -155,12 +155,8 @@ class TermsProblem(PickledByArguments, Problem):
 
     def __copy__(self) -> Self:
         problem = super().__copy__()
-        for name in (
-            "_traits",
-            "_balance",
-            "_majorizes",
-            "_unit",
-        ):  # a copy gets other blocks or terms
+        # A copy gets other blocks or terms, so it must derive these anew.
+        for name in ("_traits", "_balance", "_majorizes", "_unit"):
             vars(problem).pop(name, None)
         return problem
 
@@ -193,12 +189,8 @@ class TermsProblem(PickledByArguments, Problem):
 
     def _ties_blocks(self, term: FittedTerm) -> bool:
         """Say whether a term can have a valley that steps on one block at a time do not follow."""
-        operands = (
-            operand
-            for each in term.layout.monomials
-            if each.unknowns()
-            for operand in each.operands
-        )
+        summands = (each for each in term.layout.monomials if each.unknowns())
+        operands = (operand for each in summands for operand in each.operands)
         return not term.shape[2:] and (
             any(side.indices[1:] for side in term.layout.sides.values())
             or any(isinstance(operand, Known) for operand in operands)

@@ -30,11 +30,9 @@ class Rows:
     def each(cls, problem: TermsProblem) -> list["Rows"]:
         """Return the first table's rows, and those of each other table that has rows of its own."""
         group, tables = problem.axes.group, problem._tables.values()
-        columns, taken, found = (
-            {group(TermAxis(at, 1)) for at in tables},
-            set[Hashable](),
-            list[Rows](),
-        )
+        columns = {group(TermAxis(at, 1)) for at in tables}
+        taken: set[Hashable] = set()
+        found: list[Rows] = []
         for at in tables:
             own = group(TermAxis(at, 0))
             if not found or not (own in columns or taken & {own, group(TermAxis(at, 1))}):
@@ -89,10 +87,8 @@ def resampled(problem: _Problem, draws: Iterable[tuple[Rows, Array]]) -> _Proble
 def block_of_lines(block: Block, axis: int, positions: Array) -> Block:
     """Return the block of some components (axis 0) or embeddings (axis 1)."""
     if axis:
-        shape, pinned = (
-            (block.shape[0], len(positions)),
-            {k: x[positions] for k, x in block.pinned.items()},
-        )
+        shape = (block.shape[0], len(positions))
+        pinned = {k: x[positions] for k, x in block.pinned.items()}
     else:
         shape = len(positions), block.shape[1]
         pinned = {at: block.pinned[k] for at, k in enumerate(positions) if k in block.pinned}

@@ -85,8 +85,10 @@ def _equalise(group: Components, values: list[Array]) -> None:
         np.sqrt(sum(row_norms(place.of(values)) ** 2 for place in side)) for side in group.sides
     ]
     common = math.prod(norms) ** (1 / len(norms))
+    if not np.all(common):
+        return
     for side, own in zip(group.sides, norms, strict=True):
-        for place in side if np.all(common) else ():
+        for place in side:
             place.of(values)[:] *= common / own
 
 
@@ -241,10 +243,8 @@ def revived(
         if not dead.any():
             continue
         if values is None:
-            values, fresh = (
-                [x.copy() for x in point.values],
-                problem.unpack(problem.random_factors(random)),
-            )
+            values = [x.copy() for x in point.values]
+            fresh = problem.unpack(problem.random_factors(random))
         for side in group.sides:
             for place in side:
                 scale = 0.1 if tied else float(side is not group.sides[0])

@@ -237,10 +237,8 @@ def sum_lanes(_: Any, value: Any) -> Any:
 
 
 def sum_of_piece(builder: Any, piece: Any, like: Lanes) -> Any:
-    name, number = (
-        f"llvm.vector.reduce.fadd.v{like.piece}f{like.dtype.bitwidth}",
-        piece.type.element,
-    )
+    name = f"llvm.vector.reduce.fadd.v{like.piece}f{like.dtype.bitwidth}"
+    number = piece.type.element
     kind = ir.FunctionType(number, [number, piece.type])
     reduce = cgutils.get_or_insert_function(builder.module, kind, name)
     return builder.call(reduce, [ir.Constant(number, 0), piece], fastmath=_ANY_ORDER)

@@ -141,9 +141,8 @@ def _write_sums(writer: _Writer) -> None:
     builder, register = writer.builder, writer.register
 
     def add(sums: list[Any], j: Any) -> None:
-        scale = spread(
-            writer.context, builder, builder.load(writer.entry(j)), register.dtype, register
-        )
+        entry = builder.load(writer.entry(j))
+        scale = spread(writer.context, builder, entry, register.dtype, register)
         for total, x in zip(sums, writer.embedding(j, len(sums)), strict=True):
             builder.store(multiply_add(builder, builder.load(total), scale, x), total)
 
@@ -157,9 +156,8 @@ def _write_sums(writer: _Writer) -> None:
             for own, j in zip(sums, entries, strict=True):
                 add(own, j)
         if sums[1:]:
-            with builder.if_then(
-                builder.trunc(builder.sub(writer.end, writer.begin), ir.IntType(1))
-            ):
+            is_odd = builder.trunc(builder.sub(writer.end, writer.begin), ir.IntType(1))
+            with builder.if_then(is_odd):
                 add(sums[0], builder.sub(writer.end, writer.end.type(1)))
         for address, *parts in zip(writer.own(count), *sums, strict=True):
             values = [builder.load(part) for part in parts]

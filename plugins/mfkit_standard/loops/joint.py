@@ -51,10 +51,8 @@ class Jointly(Wrapper):
                 gain = min(before, swept) - problem.evaluate(new).objective
                 pays = gain > 0 if state.streak else gain > _COST * max(before - swept, 0)
                 state.left = state.pause = 1 if pays or state.streak >= 1 else 2 * state.pause + 2
-                state.streak, state.previous = (
-                    state.streak + 1 if pays else state.streak // 2,
-                    point,
-                )
+                state.streak = state.streak + 1 if pays else state.streak // 2
+                state.previous = point
             # Where joint steps are needed, the Gram matrices of a sweep may be too inexact to
             # descend.
             if not problem.evaluate(new).objective <= before:

@@ -147,11 +147,9 @@ class _Step:
             if not size > 0 or not (curvature := direction @ (image := self._times(direction))) > 0:
                 break
             length = size / curvature
-            step, slope, total = (
-                step + length * direction,
-                slope + length * image,
-                total + length * size,
-            )
+            step = step + length * direction
+            slope = slope + length * image
+            total = total + length * size
             if length * size <= _ENOUGH * total:
                 break
         return step, slope

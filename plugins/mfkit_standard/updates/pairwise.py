@@ -73,14 +73,10 @@ class PairwiseCoordinates(Update):
         rank, slopes, grams = len(x), model.gradient(x), model.gram.reshape(-1, len(x), len(x))
         if at_most:  # add an entry with no cost, which holds what is missing from a sum of 1
             x = np.vstack([x, np.maximum(1 - x.sum(axis=0), 0)])
-            slopes, grams = (
-                np.pad(slopes, ((0, 1), (0, 0))),
-                np.pad(grams, ((0, 0), (0, 1), (0, 1))),
-            )
-        out, edges = (
-            x.copy(),
-            split(x.shape[1], 100 * rank * x.size) if model.shared else [0, x.shape[1]],
-        )
+            slopes = np.pad(slopes, ((0, 1), (0, 0)))
+            grams = np.pad(grams, ((0, 0), (0, 1), (0, 1)))
+        out = x.copy()
+        edges = split(x.shape[1], 100 * rank * x.size) if model.shared else [0, x.shape[1]]
         map_shards(lambda a, b: _descend(grams, slopes, out, self.enough, a, b), edges)
         return out[:rank]
 
