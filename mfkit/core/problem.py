@@ -392,6 +392,10 @@ class Problem(Part, ABC):
         """
         return result
 
+    def _needs_start(self, start: Point) -> bool:
+        """Say whether `finish` reads this start. If not, a run saves memory by dropping it."""
+        return True
+
     def __copy__(self) -> Self:
         problem = object.__new__(type(self))
         vars(problem).update(vars(self))

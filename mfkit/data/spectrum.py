@@ -105,19 +105,23 @@ def leading_singular_triples(
     short, count = int(np.argmin(data.shape)), min(count, *data.shape)
     scale = math.sqrt(data.squared_norm) or 1.0
     sketch = random.standard_normal((min(count + 10, *data.shape), data.shape[short]))
-    for remaining in range(_POWER_STEPS, -1, -1):
+
+    def basis_and_image(sketch: Array) -> tuple[Array, Array]:
         basis = np.ascontiguousarray(np.linalg.qr(sketch.T)[0].T, data.dtype)
-        image = data.cross(1 - short, basis) / scale
-        sketch = data.cross(short, image) / scale if remaining else sketch
-    squares, rotation = np.linalg.eigh(np.dot(*(x.astype(np.float64) for x in (image, image.T))))
+        return basis, data.cross(1 - short, basis / scale)
+
+    for _ in range(_POWER_STEPS):
+        sketch = data.cross(short, basis_and_image(sketch)[1]) / scale
+    basis, image = basis_and_image(sketch)
+    precise = image.astype(np.float64, copy=False)
+    squares, rotation = np.linalg.eigh(precise @ precise.T)
     values, rotation = np.sqrt(np.maximum(squares[::-1][:count], 0)), rotation.T[::-1][:count]
     # The sign of each pair of vectors is arbitrary. Fix it by a random direction, so that it
     # depends on the seed and not on rounding.
     rotation *= np.copysign(1, rotation @ basis @ random.standard_normal(basis.shape[1]))[:, None]
     inverse = np.divide(1, values, out=np.zeros(count), where=values > 1e-7 * values[0])
     of_short, of_long = rotation @ basis, inverse[:, None] * rotation @ image
-    left, right = (
-        x.astype(data.dtype) for x in ((of_long, of_short) if short else (of_short, of_long))
-    )
+    vectors = (of_long, of_short) if short else (of_short, of_long)
+    left, right = (x.astype(data.dtype, copy=False) for x in vectors)
     # Zeros stand for the missing entries, which shrinks the singular values by their share.
     return left, scale * values / data.known_share, right

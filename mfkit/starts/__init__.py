@@ -60,7 +60,9 @@ def _singular_pair(table: Joined, random: np.random.Generator) -> tuple[Array, A
     """Return the blocks √Σ·Uᵀ and √Σ·Vᵀ of a truncated SVD, with zero components past min(m, n)."""
     u, values, v = leading_singular_triples(table, table.rank, random)
     roots, padding = np.sqrt(values)[:, None], ((0, table.rank - len(values)), (0, 0))
-    return np.pad(roots * u, padding), np.pad(roots * v, padding)
+    u *= roots
+    v *= roots
+    return np.pad(u, padding), np.pad(v, padding)
 
 
 def _at_best_scale(fit: Fit, block: Array) -> tuple[Array, Array]:
@@ -194,8 +196,10 @@ class NNDSVD(Initializer):
         # For a negative eigenvalue of symmetric data, the positive and the negative parts are
         # equally large. The 1.001 breaks that tie, which rounding would otherwise decide.
         signs = np.where(1.001 * size(1) >= size(-1), 1, -1)
-        left, right = (np.sqrt(size(signs)) * unit_rows(np.maximum(signs * x, 0)) for x in (u, v))
-        return [self._filled(x, table, random) for x in (left, right)]
+        lengths = np.sqrt(size(signs))
+        for x in (u, v):
+            np.maximum(signs * x, 0, out=x)
+        return [self._filled(lengths * unit_rows(x), table, random) for x in (u, v)]
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,8 @@ class Joined:
         return [np.ascontiguousarray(part) for part in np.split(x, self._cuts, axis=1)]
 
     def cross(self, side: int, other: Array) -> Array:
+        if len(self._parts) == 1:  # joining would copy arrays of the factors' size
+            return self._parts[0][0].cross(side, other)
         if side != self.shared:
             return np.hstack([product.cross(1 - own, other) for product, own in self._parts])
         parts = zip(self._parts, self.cut(other), strict=True)

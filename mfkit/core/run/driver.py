@@ -67,7 +67,7 @@ class Run:
     """One solve of `problem` by `solver`, timed from `began` on ``time.perf_counter``."""
 
     def __init__(self, problem: Problem, solver: OuterLoop, start: Point, began: float) -> None:
-        self.problem, self.solver, self.start, self.began = problem, solver, start, began
+        self.problem, self.solver, self.began = problem, solver, began
         self._shapes = [block.shape for block in problem.blocks]
         with np.errstate(all="ignore"):
             first = self._evaluate(start, "its prox")
@@ -77,6 +77,7 @@ class Run:
                 "the start or data down, or a cost of yours is undefined there, as on NaN data."
             )
         self.best = (start, first)
+        self._start = start if problem._needs_start(start) else None
         self.state: Any = None
         self._description = ""
         #: The seconds that callbacks have taken, which the history leaves out.
@@ -103,7 +104,7 @@ class Run:
             len(later) >= WINDOW
             and min(later) > first + 1e-3 * abs(first) + self.best[1].resolution
         )
-        if rose and self.best[0] is self.start and self.solver.settled(self.state):
+        if rose and self.best[1].objective == first and self.solver.settled(self.state):
             warn(
                 f"{self.solver!r} never got below the start's objective, so the result is the "
                 "start. Its steps may be too long."
@@ -126,7 +127,7 @@ class Run:
             labels=self.problem.factor_labels(),
             history=History(*map(np.array, zip(*self.records, strict=True))),
         )
-        finished: Result = self.problem.finish(result, self.start, point)
+        finished: Result = self.problem.finish(result, self._start or point, point)
         return finished
 
     def _described(self) -> str:
@@ -135,7 +136,7 @@ class Run:
     def _iterate(
         self, budget: Budget, tol: float, callbacks: list[Callable[[State], object]]
     ) -> Status:
-        problem, solver, point = self.problem, self.solver, self.start
+        problem, solver, point = self.problem, self.solver, self.best[0]
         state = self.state = call_part(solver, solver.init, problem, point, budget)
         next_check = 0
         while (n_iter := len(self.records)) <= budget.max_iter:
@@ -149,8 +150,10 @@ class Run:
             clock = time.perf_counter()
             record = (now.objective, now.relative_error, clock - self.began - self._excluded)
             self.records.append(record)
-            if n_iter == 1:  # the start is kept to the end, and its caches are as large as it is
-                self.start._forget()
+            if (
+                n_iter == 1
+            ):  # the start may be kept to the end, and its caches are as large as it is
+                self.best[0]._forget()
             if now.objective <= self.best[1].objective:
                 self.best = (kept, now)
             if any(callback(State(n_iter, *record, self, kept, state)) for callback in callbacks):

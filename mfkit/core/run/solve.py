@@ -98,9 +98,9 @@ def solve(
         start = problem.start(_starting_values(problem, init, random), random)
         keep_freed_memory(2**22 + 4 * sum(x.nbytes for x in start.values))
         with seeded(None if seed is None else random):
-            return Run(problem, loop, start, began).drive(
-                budget, tol, filter(None, [show, callback])
-            )
+            run = Run(problem, loop, start, began)
+            del start  # the run keeps it only for as long as it needs it
+            return run.drive(budget, tol, filter(None, [show, callback]))
 
 
 def _budget(max_iter: int | None, max_time: float | None) -> Budget:

@@ -49,6 +49,7 @@ class TermsProblem(PickledByArguments, Problem):
         super().__init_subclass__(**keywords)
         formula = ["loss_model", "model", "measure", "evaluate", "penalty"]
         withdraw_shortcuts(cls, Problem, formula, ["_follows_terms"])
+        withdraw_shortcuts(cls, Problem, ["finish"], ["_needs_start"])
 
     @property
     def terms(self) -> Sequence[FittedTerm]:
@@ -350,6 +351,9 @@ class TermsProblem(PickledByArguments, Problem):
         if self._follows_terms and diagnoses.runs_away(self, self.components, best):
             return dataclasses.replace(result, status=Status.DIVERGED, stationarity=math.nan)
         return result
+
+    def _needs_start(self, start: Point) -> bool:
+        return any(self.penalty(start, index) > 0 for index in range(len(self.blocks)))
 
     def rank_one_parts(self, point: Point) -> tuple[Array, ...]:
         """Return the components of the first product of unknowns, by which runs are compared.

@@ -160,3 +160,18 @@ def test_the_quickstart_saves_its_picture(tmp_path, request):
     printed = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=env, text=True)
     assert float(printed.split()[2].rstrip(".")) < 0.32
     assert (tmp_path / "parts.png").stat().st_size > 5000
+
+
+def test_a_subclass_that_overrides_finish_gets_the_start():
+    starts = []
+
+    class Watched(mfkit.Factorization):
+        def finish(self, result, start, best):
+            starts.append(self.pack(start))
+            return result
+
+    random = np.random.default_rng(0)
+    given = random.random((8, 2)), random.random((2, 6))
+    mfkit.solve(Watched(random.random((8, 6)), 2), init=given)
+    for seen, expected in zip(starts[0], given, strict=True):
+        np.testing.assert_array_equal(seen, expected)
