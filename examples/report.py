@@ -2,15 +2,12 @@
 
 import bisect
 import importlib.util
-import math
 import multiprocessing
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-
-import numpy as np
 
 
 def table(header, rows):
@@ -42,12 +39,6 @@ def timed_at_rest(function, *arguments, **options):
 def fewest(suffices, most):
     """Return the least count from 1 to `most` that `suffices`, or `most` + 1 if none does."""
     return bisect.bisect_left(range(most + 1), True, 1, key=suffices)
-
-
-def seconds_to(result, error):
-    """Return when a run first reached a relative error, or infinity."""
-    reached = np.flatnonzero(result.history.relative_error <= error)
-    return result.history.time[reached[0]] if len(reached) else math.inf
 
 
 def peak_megabytes():

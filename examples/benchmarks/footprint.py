@@ -1,9 +1,11 @@
 """The first call and peak memory, each in a process of its own."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -43,6 +45,9 @@ def run(code, **variables):
 
 def first_call():
     """Whole processes, imports included, as the median of three."""
+    # pip has compiled scikit-learn's Python to bytecode, which it does not do for a checkout.
+    for source in ("mfkit", "plugins"):
+        compileall.compile_dir(Path(__file__).parents[2] / source, quiet=1)
 
     def row(name, ranks, method, cached):
         def seconds(library, cache):
