@@ -89,7 +89,10 @@ def beside_mofa():
 
 
 def self_tuning_ratings():
-    """Three folds of MovieLens-100k. myfm runs at its defaults, at rank 10."""
+    """Three folds of MovieLens-100k. myfm runs at its defaults, at rank 10.
+
+    A rare film has under five ratings. A fold tests only about 100 ratings of such films.
+    """
     if "MOVIELENS" not in os.environ:
         print("skipped: MOVIELENS does not name the folder of MovieLens-100k")
         return
@@ -129,11 +132,13 @@ def self_tuning_ratings():
     methods = {'`MatrixCompletion("auto")`': completion, "`Bayesian`, with genres": with_genres}
     methods |= {"myfm": gibbs} if available("myfm") else {}
     scores(completion, 9)  # compile
-    rows = (
-        (name, *np.mean([scores(x, k) for k in range(3)], 0).round(4))
-        for name, x in methods.items()
-    )
-    table(["method", "RMSE", "RMSE, films with under five ratings", "s"], rows)
+
+    def row(name):
+        folds = np.array([scores(methods[name], fold) for fold in range(10)])
+        error, rare, seconds = folds[:3].mean(axis=0)
+        return name, f"{error:.4f}", f"{seconds:.1f}", f"{rare:.3f}", f"{folds[:, 1].mean():.3f}"
+
+    table(["method", "RMSE", "s", "rare films", "rare films, ten folds"], map(row, methods))
 
 
 def air_tables():
