@@ -68,12 +68,12 @@ LOOPS = _wrappers()
 
 
 def attempt(problem, solver):
-    """Return the result of a few iterations, or the refusal if it comes before the first."""
+    """Return the result of two iterations, or the refusal if it comes before the first."""
     try:
         mfkit.solve(problem, solver, max_iter=0)
     except UnsupportedError as refusal:
         return refusal
-    return mfkit.solve(problem, solver, seed=0, max_iter=4, tol=0)
+    return mfkit.solve(problem, solver, seed=0, max_iter=2, tol=0)
 
 
 def _table(solvers):

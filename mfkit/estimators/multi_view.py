@@ -92,7 +92,8 @@ class MultiViewMF(ClassNamePrefixFeaturesOutMixin, Transformer, Estimator):
 
     def _tables(self, X: Any) -> dict[Any, Any]:
         """One table by itself goes by the name 0."""
-        return as_tables(X) or {0: X if hasattr(X, "columns") else self._table(X).values}
+        is_frame = hasattr(type(X), "columns")  # asking a lazy frame itself would compute them
+        return as_tables(X) or {0: X if is_frame else self._table(X).values}
 
     def _terms(self, tables: dict[Any, Any], rank: int) -> list[Term]:
         rows = rows_of(tables)[0]

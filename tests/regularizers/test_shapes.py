@@ -77,7 +77,7 @@ def test_the_prox_is_exact(own, nonnegative):
 
 @pytest.mark.filterwarnings("ignore::mfkit.FitWarning")
 @pytest.mark.parametrize(
-    ("own", "kind"), itertools.product(ALL[1:], ["plain", "symmetric", "relu"]), ids=repr
+    ("own", "kind"), list(itertools.product(ALL[1:], ["plain", "symmetric", "relu"])), ids=repr
 )
 def test_each_works_in_each_problem(own, kind):
     data = planted(16, 16)
