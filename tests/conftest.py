@@ -1,4 +1,5 @@
 import gc
+import importlib.metadata
 import os
 import signal
 
@@ -9,6 +10,8 @@ from hypothesis import settings
 # pytest-xdist's workers inherit these. Idle threads that spin would take the other worker's core.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+if importlib.metadata.version("scikit-learn") == "1.6.0":  # its checks cannot be imported otherwise
+    os.environ.setdefault("SCIPY_ARRAY_API", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
