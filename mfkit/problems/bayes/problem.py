@@ -12,7 +12,7 @@ from mfkit.core.block import Block
 from mfkit.core.discovery.matching import Trait
 from mfkit.core.point import Point
 from mfkit.core.problem import Evaluation, Problem
-from mfkit.core.run.result import Result, uninterrupted
+from mfkit.core.run.result import Result, Status, uninterrupted
 from mfkit.core.run.solve import solve
 from mfkit.data import check_memory
 from mfkit.problems.bayes.evidence import Belief
@@ -208,10 +208,11 @@ class Bayesian(PickledByArguments, Problem):
         order = [index for index in view.order if index in moving]
         held._evidence = dataclasses.replace(view, units=units, order=order, learns=False)
         held.unpack = lambda factors: point.replace_many(noises).values  # type: ignore[method-assign]
-        sweeps = 3 if len(order) < 2 else 100  # one factor by itself has a closed form
+        has_closed_form = len(order) < 2
+        sweeps = 3 if has_closed_form else 100
         found = uninterrupted(solve(held, init=result, max_iter=sweeps, tol=1e-12, progress=False))
         assert isinstance(found, BayesianResult)
-        return found
+        return dataclasses.replace(found, status=Status.CONVERGED) if has_closed_form else found
 
     def _with_terms(self, terms: Sequence[Any]) -> Self:
         return type(self)(self._of_means._with_terms(terms), self.noise)

@@ -162,7 +162,7 @@ class Axes:
     def labels(self, names: Sequence[str]) -> dict[Hashable, Sequence[Any]]:
         """Return the data's labels by group. Compare all labels within each, and name the block."""
         mentions: list[tuple[Hashable, Any, str]] = [
-            (TermAxis(position, side), labels, f"the data of {term.formula}")
+            (TermAxis(position, side), labels, _title(term))
             for position, term in enumerate(self._terms)
             for side, labels in enumerate(term.labels)
         ]
@@ -179,6 +179,11 @@ class Axes:
                 owner, what, labels, "an earlier one" if other == owner else other, first
             )
         return found
+
+
+def _title(term: Any) -> str:
+    """Return what messages call a term's data."""
+    return f"the data of {term.formula if term.name is None else repr(term.name)}"
 
 
 def _of_tensors(

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -116,6 +117,20 @@ def test_a_sample_may_lack_a_table():
     assert (errors / deviations["b"]).std() == pytest.approx(1, abs=0.3)
     one = pickle.loads(pickle.dumps(model)).transform({"a": seen["a"][120:121]})
     np.testing.assert_allclose(one, model.transform({"a": seen["a"][120:]})[:1], atol=1e-6)
+
+
+def test_new_rows_of_one_factor_are_exact_and_say_so():
+    data = planted(missing=0.2)[0]["b"]
+    fitted = mfkit.solve(Bayesian(mfkit.Factorization(data, 4)), seed=0, tol=1e-10, max_iter=5000)
+    again = Bayesian(mfkit.Factorization(data[:20], 4)).on_new_rows(fitted)
+    assert again.status == "converged"
+    np.testing.assert_allclose(again.factors.left, fitted.factors.left[:20], atol=1e-3)
+
+
+def test_labels_in_another_order_are_refused_with_the_names_of_the_tables():
+    frames = {k: pd.DataFrame(x).rename(index=str) for k, x in planted()[0].items()}
+    with pytest.raises(ValueError, match=r"data of 'b' .* another order than the data of 'a'"):
+        mfkit.MultiViewMF(2).fit({"a": frames["a"], "b": frames["b"][::-1]})
 
 
 def test_the_limit_on_the_rank_rises_until_components_are_left_over():
